@@ -1,0 +1,9 @@
+"""From DataFrames, formulas and arrays to the checked matrices of a model."""
+
+from meenvelope.design.blocks import Block, Blocks
+from meenvelope.design.container import Design
+from meenvelope.design.from_arrays import design_from_arrays
+from meenvelope.design.from_formula import design_from_formula
+from meenvelope.design.rows import Rows
+
+__all__ = ["Block", "Blocks", "Design", "Rows", "design_from_arrays", "design_from_formula"]

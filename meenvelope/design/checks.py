@@ -1,0 +1,234 @@
+"""Refusing data for which the model is not identified or its likelihood has no maximum.
+
+Independence in some rows implies independence in all. So each check looks at a sample of subjects first,
+and reads every row only if the sample fails.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.design.rank import (
+    PREDICTOR_TOLERANCE,
+    RESPONSE_TOLERANCE,
+    Dependence,
+    constant_weights,
+    dependences,
+    normalise,
+    remove_subject_effects,
+)
+from meenvelope.design.wording import count, listing, show
+
+_SAMPLE_ROWS = 4000
+
+
+class CollinearError(ValueError):
+    """Columns of x or z are linearly dependent."""
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A matrix and the names of its columns."""
+
+    values: Array
+    names: tuple[str, ...]
+
+    @cached_property
+    def constant(self) -> Array | None:
+        """Weights that combine the columns into a column of ones, if there are any."""
+        return constant_weights(self.values) if self.names else None
+
+    @cached_property
+    def varying(self) -> Array:
+        """Positions of the columns that, with the constant if there is one, span the same space."""
+        positions = np.arange(len(self.names))
+        return positions if self.constant is None else np.delete(positions, np.flatnonzero(self.constant)[0])
+
+    def normalised(self, rows: Array) -> tuple[Array, Array]:
+        """Return the varying columns in these rows, centred if the constant is spanned, and their floors."""
+        values = _submatrix(self.values, rows, self.varying)
+        return normalise(values, self.constant is not None, PREDICTOR_TOLERANCE)[:2]
+
+
+def _submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
+    return matrix.T[np.ix_(columns, rows)].T
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """What is left of some responses after fitting the mean and, perhaps, each subject's own effects."""
+
+    spare_rows: int
+    predictors: list[int]  # positions in x of those that the first dependence involves
+    responses: list[int]  # positions in y of those that it involves; empty if there is none
+
+
+class Checks:
+    """The checks on one model's matrices."""
+
+    def __init__(self, y: Columns, x: Columns, z: Columns, group: Array) -> None:
+        self.y, self.x, self.z, self.group = y, x, z, group
+        self.mixed = bool(z.names)
+        self.observed = ~np.isnan(y.values)
+
+    def run(self) -> None:
+        rows, responses = np.arange(len(self.group)), np.arange(len(self.y.names))
+        if len(rows) <= len(self.x.names):
+            raise ValueError(
+                f"There are too few rows: {len(rows):,} for {count(len(self.x.names), 'fixed-effect column')}"
+                f" ({listing(self.x.names, 4)}). Use more data or fewer predictors."
+            )
+        self._check_columns(self.x, "predictor", rows)
+        self._check_columns(self.z, "random term", rows)
+        complete = self._rows_with(responses)
+        if len(complete) == len(rows):
+            self._check_responses(responses, rows)
+        elif self._collinear(self.x, complete) or self._residuals(responses, complete).responses:
+            self._check_incomplete_responses()
+
+    def _rows_with(self, responses: Array) -> Array:
+        return np.flatnonzero(self.observed[:, responses].all(axis=1))
+
+    def _growing(self, rows: Array) -> Iterator[Array]:
+        """Yield the rows of a sample of subjects if there are many, and then all the rows."""
+        if len(rows) > 2 * _SAMPLE_ROWS:
+            yield rows[self.group[rows] % (len(rows) // _SAMPLE_ROWS) == 0]
+        yield rows
+
+    def _collinear(self, columns: Columns, rows: Array) -> Dependence | None:
+        for some in self._growing(rows):
+            found = dependences(*columns.normalised(some))
+            if not found:
+                return None
+        return found[0]
+
+    def _check_columns(self, columns: Columns, role: str, rows: Array, where: str = "") -> None:
+        found = self._collinear(columns, rows) if len(columns.varying) else None
+        if found is None:
+            return
+        involved = columns.varying[found.columns]
+        names = [columns.names[j] for j in involved]
+        if len(names) == 1:
+            value = columns.values[rows[0], involved[0]]
+            collinear = ", and so collinear with the intercept" if value else ""
+            raise CollinearError(
+                f"The {role} {names[0]!r} is constant ({value:g}){where}{collinear}. Remove it."
+            )
+        raise CollinearError(
+            f"The {role}s {listing(names)} are collinear{where}: {names[-1]!r} follows from the rest. Remove "
+            "one of them."
+        )
+
+    def _residuals(self, responses: Array, rows: Array, within: bool = True) -> _Residuals:
+        for some in self._growing(rows):
+            result = self._fit(responses, some, within and self.mixed)
+            if not result.responses:
+                break
+        return result
+
+    def _fit(self, responses: Array, rows: Array, within: bool) -> _Residuals:
+        if not len(rows):
+            return _Residuals(0, [], list(responses))
+        centre = self.x.constant is not None or (within and self.z.constant is not None)
+        # A constant that only x spans has to pass through the subjects' projections like any predictor.
+        lead = int(within and centre and self.z.constant is None)
+        k = lead + len(self.x.varying)
+        matrix, floors = np.ones((len(rows), k + len(responses)), order="F"), np.empty(k + len(responses))
+        floors[:lead] = PREDICTOR_TOLERANCE * np.sqrt(len(rows))
+        matrix[:, lead:k], floors[lead:k] = self.x.normalised(rows)
+        matrix[:, k:], floors[k:], _ = normalise(
+            _submatrix(self.y.values, rows, responses), centre, RESPONSE_TOLERANCE
+        )
+        absorbed = int(centre)
+        if within:
+            z = self.z.normalised(rows)[0]
+            z = z if self.z.constant is None else np.column_stack([np.ones(len(rows)), z])
+            absorbed = remove_subject_effects(matrix, z, self.group[rows])
+        found = dependences(matrix, floors)
+        spare_rows = len(rows) - absorbed - k + sum(each.column < k for each in found)
+        involved = next((each.columns for each in found if each.column >= k), [])
+        predictors = [int(self.x.varying[j - lead]) for j in involved if lead <= j < k]
+        return _Residuals(spare_rows, predictors, [int(responses[j - k]) for j in involved if j >= k])
+
+    def _check_responses(self, responses: Array, rows: Array) -> None:
+        """Check responses that are all observed in these rows."""
+        result = self._residuals(responses, rows)
+        if not result.responses:
+            return
+        if result.spare_rows < len(responses):
+            spent = "the predictors and each subject's random terms" if self.mixed else "the predictors"
+            raise ValueError(
+                f"There are too few rows to estimate the residual covariance of "
+                f"{listing(self.y.names[j] for j in responses)}: after {spent}, {count(len(rows), 'row')} "
+                f"leave {max(result.spare_rows, 0)} degrees of freedom, and it takes {len(responses)}. Use "
+                f"more data, or fewer responses or {'random ' if self.mixed else ''}terms."
+            )
+        raise ValueError(self._explain(result, rows))
+
+    def _explain(self, result: _Residuals, rows: Array) -> str:
+        """Describe a dependence in its simplest form, which leaves out the subjects if it can."""
+        pooled = self._residuals(np.array(result.responses), rows, within=False)
+        within = not pooled.responses
+        result = result if within else pooled
+        names = [self.y.names[j] for j in result.responses]
+        causes = [listing(self.x.names[j] for j in result.predictors)] if result.predictors else []
+        causes += [f"each subject's own random terms ({listing(self.z.names)})"] if within else []
+        if len(names) > 1:
+            given = f", given {' and '.join(causes)}" if causes else ""
+            return f"The responses {listing(names)} are collinear{given}. Remove one of them."
+        if not causes:
+            value = self.y.values[rows[0], result.responses[0]]
+            return f"The response {names[0]!r} is constant ({show(value)}). Remove it."
+        if within and not result.predictors and self._constant_within_subjects(result.responses[0], rows):
+            return f"The response {names[0]!r} is constant within every subject. Remove it, or make it a predictor."
+        return (
+            f"The response {names[0]!r} is fitted exactly by {' and '.join(causes)}, which leaves it no "
+            "residual variance. A response cannot also be a predictor or follow from them: remove it."
+        )
+
+    def _constant_within_subjects(self, response: int, rows: Array) -> bool:
+        values, floors, _ = normalise(self.y.values[rows, response][:, None], True, RESPONSE_TOLERANCE)
+        remove_subject_effects(values, np.ones_like(values), self.group[rows])
+        return bool(np.linalg.norm(values) <= floors[0])
+
+    def _check_incomplete_responses(self) -> None:
+        """Check each response, pair and likely set, when the complete rows alone do not vouch for them."""
+        for j, name in enumerate(self.y.names):
+            rows = np.flatnonzero(self.observed[:, j])
+            if len(rows) > len(self.x.names):
+                where = f" in the {count(len(rows), 'row')} where the response {name!r} is observed"
+                self._check_columns(self.x, "predictor", rows, where)
+            self._check_responses(np.array([j]), rows)
+        seen = self.observed.astype(np.float32)
+        apart = np.argwhere(seen.T @ seen == 0)
+        if len(apart):
+            raise ValueError(
+                f"The responses {listing(self.y.names[j] for j in apart[0])} are never observed together in "
+                "one row, so their covariance cannot be estimated. Remove one, or fit them in separate models."
+            )
+        for responses in self._likely_sets():
+            result = self._residuals(responses, self._rows_with(responses))
+            if result.responses and result.spare_rows >= len(responses):
+                # It counts only if it holds wherever these responses are observed.
+                involved = np.array(result.responses)
+                rows = self._rows_with(involved)
+                result = self._residuals(involved, rows)
+                if result.responses:
+                    raise ValueError(self._explain(result, rows))
+
+    def _likely_sets(self) -> Iterator[Array]:
+        """Yield sets of responses with enough shared rows to show a dependence: all subsets are too many."""
+        sample = self.observed[:: max(1, len(self.observed) // _SAMPLE_ROWS)]
+        enough = 4 * (len(self.x.names) + len(self.y.names))
+        sets = {tuple(range(sample.shape[1]))}
+        for seed in range(sample.shape[1]):
+            chosen, shared = [seed], sample[sample[:, seed]]
+            for j in np.argsort(-shared.sum(axis=0), kind="stable"):
+                if j != seed and (len(chosen) < 3 or shared[:, j].sum() >= min(enough, len(shared))):
+                    chosen.append(j)
+                    shared = shared[shared[:, j]]
+            sets.add(tuple(sorted(chosen)))
+        yield from map(np.array, sorted(sets))

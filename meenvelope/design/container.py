@@ -1,0 +1,113 @@
+"""The checked matrices of a model, with their labels."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope.design import state
+from meenvelope.design.array_encoder import ArrayEncoder, new_matrix, shared_index
+from meenvelope.design.formula_encoder import FormulaEncoder
+from meenvelope.design.rows import Rows
+from meenvelope.design.subjects import find_subjects, read_group_values, read_groups
+from meenvelope.design.table import Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """The data of a model: N rows, r responses, k fixed and q random columns. Its arrays are read-only."""
+
+    y: Array  # (N, r), NaN where a cell is missing
+    x: Array  # (N, k)
+    z: Array  # (N, q); q = 0 in the classic model
+    group: Array  # (N,) codes into group_labels
+    group_labels: pd.Index  # sorted by value, whatever the order of the rows and the dtype of the ids
+    index: pd.Index  # the user's labels for the kept rows
+    time: pd.Series | None
+    response_names: tuple[str, ...]
+    x_names: tuple[str, ...]
+    z_names: tuple[str, ...]
+    terms: dict[str, tuple[int, ...]]  # each term's columns of x
+    free: Array  # (k, k0): x @ free spans the unconstrained part of the mean
+    constrained: Array  # (k, k - k0) unit columns, with |det [free, constrained]| = 1
+    envelope_terms: tuple[str, ...]  # a term that is only partly constrained is listed by those columns
+    formula: str | None
+    re_formula: str | None
+    missing: str
+    imputed: Array | None  # (N, r), the cells filled under missing="mean"
+    notes: tuple[str, ...]
+    encoder: FormulaEncoder | ArrayEncoder = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields)
+        self.__post_init__()
+
+    def __repr__(self) -> str:
+        return f"<Design: {len(self.y)} rows, y {self.response_names}, x {self.x_names}, z {self.z_names}>"
+
+    def encode(
+        self,
+        data: Any,
+        *,
+        need_groups: bool = False,
+        need_responses: bool = False,
+        groups: Any = None,
+        exog_re: Any = None,
+        endog: Any = None,
+    ) -> Rows:
+        """Clean and encode new rows as the fitted ones were. For a design from arrays, `data` is exog."""
+        if groups is not None and not self.z_names:
+            raise ValueError("The model has no random effects, so it takes no groups.")
+        if isinstance(self.encoder, FormulaEncoder):
+            if exog_re is not None or endog is not None:
+                raise ValueError("A model from a formula reads everything from data: omit exog_re and endog.")
+            table, column = Table(data), self.encoder.group_column
+            if groups is None and column is not None and (need_groups or column in table):
+                groups = column
+            index, ids = table.index, None if groups is None else read_groups(groups, table)
+            y, x, z = self.encoder.encode(table, ids is not None, need_responses)
+        else:
+            if need_responses and endog is None:
+                raise ValueError("The responses of the new rows are needed: pass endog=.")
+            index, y, x, z = self._read_arrays(
+                self.encoder, data, exog_re, endog if need_responses else None, groups
+            )
+            ids = None if groups is None else read_group_values(groups, index)
+        if ids is not None:
+            return Rows(x, z, y, *find_subjects(ids, self.group_labels), index)
+        if need_groups and self.z_names:
+            raise ValueError("The subject of each new row is needed: pass groups=.")
+        return Rows(x, z, y, None, np.full(len(index), -1), index)
+
+    def _read_arrays(
+        self, encoder: ArrayEncoder, exog: Any, exog_re: Any, endog: Any, groups: Any
+    ) -> tuple[pd.Index, Array | None, Array, Array | None]:
+        names = {"exog": self.x_names, "exog_re": self.z_names, "endog": self.response_names}
+        given = {"exog": exog} | {k: v for k, v in (("exog_re", exog_re), ("endog", endog)) if v is not None}
+        matrices = [new_matrix(values, argument, len(names[argument])) for argument, values in given.items()]
+        index = shared_index(matrices, groups)
+        read = {matrix.argument: encoder.read(matrix, index, names[matrix.argument]) for matrix in matrices}
+        z = read.get("exog_re")
+        if z is None and encoder.default_z:
+            z = np.ones((len(index), len(self.z_names)))
+        if z is None and groups is not None:
+            raise ValueError(
+                "The model was fitted with exog_re, so predicting for subjects needs exog_re= too."
+            )
+        return index, read.get("endog"), read["exog"], z
+
+    def to_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Return the design as JSON-able values and plain arrays, in the format that `state` describes."""
+        return state.write(vars(self))
+
+    @classmethod
+    def from_state(cls, meta: dict[str, Any], arrays: dict[str, Array]) -> "Design":
+        """Rebuild a design from the output of `to_state`. This runs its formula as Python."""
+        return cls(**state.read(meta, arrays))

@@ -1,0 +1,80 @@
+"""Building a design from arrays."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope.design.array_encoder import ArrayEncoder, Matrix, shared_index
+from meenvelope.design.assembly import Subjects, assemble
+from meenvelope.design.checks import Columns
+from meenvelope.design.container import Design
+from meenvelope.design.dropping import RowFilter
+from meenvelope.design.limits import check_size
+from meenvelope.design.subjects import read_group_values
+from meenvelope.design.table import align
+
+
+def design_from_arrays(
+    endog: Any, exog: Any, groups: Any, exog_re: Any, *, time: Any, envelope: Any, missing: str, mixed: bool
+) -> Design:
+    """Clean and check the arrays. As in statsmodels, no constant is added to `exog`."""
+    if not mixed and (groups is not None or exog_re is not None):
+        raise ValueError(
+            "ResponseEnvelope takes no groups or exog_re. Use MixedEnvelope for repeated measures."
+        )
+    if mixed and groups is None:
+        raise ValueError("The model needs subjects: pass groups. For independent rows, use ResponseEnvelope.")
+    given = [Matrix(endog, "endog"), Matrix(exog, "exog")]
+    given += [] if exog_re is None else [Matrix(exog_re, "exog_re")]
+    index = shared_index(given, groups, time)
+    q = int(mixed) if exog_re is None else given[2].width
+    check_size(len(index), given[0].width, {"exog": given[1].width}, {"exog_re": q})
+    rows = RowFilter(index, missing)
+    parts = [_read(matrix, index, prefix) for matrix, prefix in zip(given, "yxz")]
+    if exog_re is None:
+        parts.append(Columns(np.ones((len(index), q)), ("Intercept",) * q))
+    subjects = Subjects(read_group_values(groups, index) if mixed else None)
+    predictors = _missing(parts[2])
+    for name, mask in _missing(parts[1]).items():
+        predictors[name] = mask | predictors.get(name, False)
+    if exog_re is None and "Intercept" not in parts[1].names:
+        predictors.pop("Intercept", None)  # the default ones are never missing, even in an empty row
+    kept = rows.drop(subjects.missing, predictors, _missing(parts[0]))
+    y, x, z = parts if kept.all() else (Columns(part.values[kept], part.names) for part in parts)
+    return assemble(
+        y,
+        x,
+        z,
+        terms={name: (j,) for j, name in enumerate(x.names)},
+        variables={},
+        envelope=envelope,
+        subjects=subjects,
+        time=None if time is None else align(time, index, "time"),
+        rows=rows,
+        doubts=[],
+        formula=None,
+        re_formula=None,
+        encoder=ArrayEncoder(tuple(matrix.argument for matrix in given if matrix.names), exog_re is None),
+    )
+
+
+def _missing(part: Columns) -> dict[str, Array]:
+    return dict(zip(part.names, np.isnan(part.values.T)))
+
+
+def _read(matrix: Matrix, index: pd.Index, prefix: str) -> Columns:
+    numbered = tuple(f"{prefix}{j + 1}" for j in range(matrix.width))
+    names = matrix.names or numbered
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise ValueError(
+            f"{matrix.argument} has {names.count(repeated)} columns named {repeated!r}. Rename them."
+        )
+    values = matrix.read(index, names)
+    if matrix.names is None and prefix != "y":
+        ones = np.flatnonzero(((values == 1) | np.isnan(values)).all(axis=0) & (values == 1).any(axis=0))
+        if len(ones):
+            names = (*numbered[: ones[0]], "Intercept", *numbered[ones[0] : -1])
+    return Columns(values, names)

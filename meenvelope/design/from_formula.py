@@ -1,0 +1,176 @@
+"""Building a design from a formula and a DataFrame."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from meenvelope.design.assembly import Subjects, assemble
+from meenvelope.design.checks import CollinearError, Columns
+from meenvelope.design.cleaning import clean_column, parse_numbers, refuse_infinite, take
+from meenvelope.design.container import Design
+from meenvelope.design.dropping import RowFilter
+from meenvelope.design.factors import Frame, is_missing
+from meenvelope.design.formula_encoder import FormulaEncoder, Training, columns_of, compile_factors
+from meenvelope.design.limits import check_size
+from meenvelope.design.namespace import Expression, Scope
+from meenvelope.design.subjects import ONE_GROUPING_FACTOR, read_groups
+from meenvelope.design.syntax import Formula, parse
+from meenvelope.design.table import Table
+from meenvelope.design.text import doubts_about_levels
+
+
+def design_from_formula(
+    formula: str,
+    data: Any,
+    *,
+    groups: Any,
+    re_formula: str | None,
+    time: Any,
+    envelope: Any,
+    missing: str,
+    subset: Any,
+    eval_env: patsy.EvalEnvironment,
+    mixed: bool,
+) -> Design:
+    """Clean the data, evaluate the formulas on them, and check the result."""
+    parsed = parse(formula, re_formula, mixed)
+    table = Table(data)
+    scope = Scope(table, eval_env.namespace)
+    expressions = compile_factors(parsed, scope)
+    _refuse_response_as_predictor(parsed, expressions)
+    ids, group_column = _read_ids(groups, parsed, table, mixed)
+    selected = table.select(subset)
+    times = None if time is None else take(table.lookup(time, "time"), selected)
+    rows = RowFilter(table.index if subset is None else table.index[selected], missing)
+    check_size(0, len(parsed.responses), {}, {})
+    subjects = Subjects(None if ids is None else take(ids, selected))
+    raw = {name: take(scope.column(name), selected) for name in columns_of(expressions, tuple(expressions))}
+    frame = _drop_missing_inputs(raw, parsed, expressions, subjects, rows)
+    training, kept = _train(parsed, expressions, frame, rows)
+    doubts = [
+        doubt
+        for factor in training.predictors.values()
+        if factor.text_levels is not None
+        for doubt in doubts_about_levels(factor.name, factor.text_levels, factor.declared)
+    ]
+    try:
+        y, x, z = training.matrices()
+        fixed, random = training.codings
+        return assemble(
+            Columns(y, training.response_names),
+            Columns(x, fixed.names),
+            Columns(z, random.names),
+            terms=fixed.terms,
+            variables=_main_effects(training),
+            envelope=envelope,
+            subjects=subjects,
+            time=times,
+            rows=rows,
+            doubts=doubts,
+            formula=formula,
+            re_formula=parsed.re_formula,
+            encoder=FormulaEncoder(
+                formula, re_formula, mixed, dict(frame.columns), kept, scope.captured, group_column
+            ),
+        )
+    except ValueError as error:
+        # Misread text and empty cells show up as too many or collinear columns, so name the root cause.
+        cells = []
+        if isinstance(error, CollinearError):
+            cells = [cell for coding in training.codings for cell in coding.empty_cells(training.values)]
+        raise ValueError(" ".join([*cells[:1], str(error), *doubts])) from None
+
+
+def _refuse_response_as_predictor(formula: Formula, expressions: dict[str, Expression]) -> None:
+    used = {columns_of(expressions, (code,)): code for code in formula.predictors}
+    for code in formula.responses:
+        columns = columns_of(expressions, (code,))
+        if len(columns) == 1 and columns in used:
+            raise ValueError(
+                f"The response {expressions[code].name!r} is also a predictor, as "
+                f"{expressions[used[columns]].name!r}. Remove it from one side of the formula."
+            )
+
+
+def _read_ids(
+    groups: Any, formula: Formula, table: Table, mixed: bool
+) -> tuple[pd.Series | None, str | None]:
+    """Return the subject ids, and the column in which new data will have them."""
+    if not mixed:
+        if groups is not None:
+            raise ValueError("ResponseEnvelope takes no groups. Use MixedEnvelope for repeated measures.")
+        return None, None
+    if groups is None and formula.group is None:
+        raise ValueError(
+            "The model needs subjects: pass groups='id', or add '+ (1 | id)' to the formula. For independent "
+            "rows, use ResponseEnvelope."
+        )
+    ids = read_groups(formula.group if groups is None else groups, table)
+    name = formula.group or ids.name
+    is_column = name in table and ids.array.equals(table[name].array)
+    if formula.group is not None and not is_column:
+        raise ValueError(
+            f"The formula groups by {formula.group!r}, but groups= gives other ids ({ids.name!r}). "
+            f"{ONE_GROUPING_FACTOR}"
+        )
+    return ids.rename(name), name if is_column else None
+
+
+def _drop_missing_inputs(
+    raw: dict[str, pd.Series],
+    formula: Formula,
+    expressions: dict[str, Expression],
+    subjects: Subjects,
+    rows: RowFilter,
+) -> Frame:
+    """Clean the columns, and drop the rows that lack an input before any transform sees them."""
+    in_responses = columns_of(expressions, formula.responses)
+
+    def clean(name: str, values: pd.Series) -> pd.Series:
+        return parse_numbers(clean_column(values)) if name in in_responses else clean_column(values)
+
+    columns = {name: clean(name, values) for name, values in raw.items()}
+    frame = Frame(columns, rows.index)
+    required = dict.fromkeys(name for code in formula.predictors for name in expressions[code].required)
+    kept = rows.drop(
+        subjects.missing,
+        {name: ~frame.complete((name,)) for name in required},
+        {expressions[code].name: ~frame.complete(expressions[code].required) for code in formula.responses},
+    )
+    if not kept.all():
+        for name, values in raw.items():  # without their gaps, nullable integers and booleans keep their kind
+            columns[name] = clean(name, values.iloc[rows.rows])
+    frame = Frame(columns, rows.index)
+    for name, values in columns.items():
+        if values.dtype.kind == "f":
+            refuse_infinite(name, values.to_numpy(), frame.index)
+    return frame
+
+
+def _train(
+    formula: Formula, expressions: dict[str, Expression], frame: Frame, rows: RowFilter
+) -> tuple[Training, Any]:
+    """Train the factors, and do so again without the rows that a transform makes NaN."""
+    training = Training(formula, expressions, frame, np.ones(len(frame.index), dtype=bool))
+    kept = rows.drop(
+        {},
+        {expressions[code].name: is_missing(values) for code, values in training.values.items()},
+        dict(zip(training.response_names, np.isnan(training.y.T))),
+        transformed=True,
+    )
+    if not kept.all():
+        training = Training(formula, expressions, frame, kept)
+    return training, kept
+
+
+def _main_effects(training: Training) -> dict[str, list[str]]:
+    """List under each variable the fixed terms that are functions of it alone."""
+    fixed = training.codings[0]
+    effects: dict[str, list[str]] = {}
+    for term, name in zip(fixed.positions, fixed.term_names):
+        columns = columns_of(training.expressions, term)
+        if len(columns) == 1:
+            effects.setdefault(columns[0], []).append(name)
+    return effects

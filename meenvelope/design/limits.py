@@ -1,0 +1,40 @@
+"""The largest model that is accepted, checked before its matrices are allocated."""
+
+from collections.abc import Mapping
+
+MAX_RESPONSES = 200  # r
+MAX_RANDOM_EFFECTS = 200  # q * r, the order of the random effects' covariance matrix
+MAX_COEFFICIENTS = 3000  # k * r
+MAX_CELLS = 200_000_000  # N * (k + q + r)
+
+
+def check_size(n_rows: int, r: int, fixed: Mapping[str, int], random: Mapping[str, int]) -> None:
+    """Refuse a model that is too large. `fixed` and `random` give each term's number of columns."""
+    k, q = sum(fixed.values()), sum(random.values())
+    if r > MAX_RESPONSES:
+        raise ValueError(f"The model has {r:,} responses and the limit is {MAX_RESPONSES}. Fit fewer.")
+    if q * r > MAX_RANDOM_EFFECTS:
+        raise ValueError(
+            f"The model has {q * r:,} random effects a subject ({q:,} columns for {r} responses) and the "
+            f"limit is {MAX_RANDOM_EFFECTS}. {_blame(random)}"
+        )
+    if k * r > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"The model has {k * r:,} coefficients ({k:,} columns for {r} responses) and the limit is "
+            f"{MAX_COEFFICIENTS:,}. {_blame(fixed)}"
+        )
+    if n_rows * (k + q + r) > MAX_CELLS:
+        raise ValueError(
+            f"The model's matrices have {n_rows:,} rows and {k + q + r:,} columns, and the limit is "
+            f"{MAX_CELLS:,} cells. Fit a sample of the subjects, or a smaller model. {_blame(fixed)}"
+        )
+
+
+def _blame(widths: Mapping[str, int]) -> str:
+    term = max(widths, key=widths.__getitem__, default="")
+    if widths.get(term, 0) <= 2:
+        return "Use fewer terms or fewer responses."
+    return (
+        f"The largest term is {term!r}, with {widths[term]:,} columns: remove or simplify it. "
+        "A subject id belongs in groups=, not among the factors."
+    )

@@ -1,0 +1,79 @@
+"""Splitting the columns of x into those that the envelope constrains and those that it leaves free."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.design.checks import Columns
+from meenvelope.design.syntax import display_name
+from meenvelope.design.wording import listing, show, suggest
+
+Terms = Mapping[str, tuple[int, ...]]
+
+
+def partition(
+    x: Columns, terms: Terms, variables: Mapping[str, list[str]], envelope: Any
+) -> tuple[Array, Array, tuple[str, ...]]:
+    """Return `free`, `constrained` and the constrained terms. `variables` lists each variable's main effects."""
+    k = len(x.names)
+    chosen = np.ones(k, dtype=bool) if envelope is None else np.zeros(k, dtype=bool)
+    spanning = np.array([], dtype=int) if x.constant is None else np.flatnonzero(x.constant)
+    for name in _names(envelope):
+        columns = _columns_named(name, x.names, terms, variables)
+        if len(spanning) == 1 and columns == (spanning[0],):
+            raise ValueError(
+                f"envelope names {name!r}, but the intercept is never constrained. Leave it out."
+            )
+        chosen[list(columns)] = True
+    identity = np.eye(k)
+    basis, constrained = identity.copy(), chosen.copy()
+    if x.constant is not None and chosen[spanning].any():
+        # The constant takes the place of one of the columns that make it up.
+        pivot = spanning[chosen[spanning]][0]
+        basis[:, pivot] = x.constant / x.constant[pivot]
+        constrained[pivot] = False
+    if not constrained.any():
+        raise ValueError(
+            "There is nothing to put in the envelope: the intercept is never constrained, and no other term "
+            "is left. Add a predictor, or name one in envelope=."
+        )
+    names: list[str] = []
+    for term, columns in terms.items():
+        inside = [x.names[j] for j in columns if constrained[j]]
+        names += [term] if inside and chosen[list(columns)].all() else inside
+    return basis[:, ~constrained], identity[:, constrained], tuple(names)
+
+
+def _names(envelope: Any) -> list[str]:
+    if envelope is None:
+        return []
+    names = [envelope] if isinstance(envelope, str) or not np.iterable(envelope) else list(envelope)
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"envelope must be a term's name or a list of them, not {show(envelope)}.")
+    return names
+
+
+def _spelling(name: str) -> list[str]:
+    """Return what is left of a name without its quoting, its spaces and the order of its factors."""
+    return sorted("".join(display_name(name).replace('"', "'").split()).split(":"))
+
+
+def _columns_named(
+    name: str, x_names: tuple[str, ...], terms: Terms, variables: Mapping[str, list[str]]
+) -> tuple[int, ...]:
+    known = {column: (j,) for j, column in enumerate(x_names)} | dict(terms)
+    if name in known:
+        return known[name]
+    matches = [each for each in known if _spelling(each) == _spelling(name)]
+    matches = matches or variables.get(display_name(name), [])
+    if len(matches) == 1:
+        return known[matches[0]]
+    if matches:
+        raise ValueError(
+            f"envelope names {name!r}, which could mean {listing(matches)}. List the terms meant."
+        )
+    raise ValueError(
+        f"envelope names {name!r}, which is not a term of the model. {suggest(name, terms, 'terms')}"
+    )
