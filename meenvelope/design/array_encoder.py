@@ -43,7 +43,7 @@ class Matrix:
         return pd.DataFrame(array, columns=names, copy=False)
 
     def read(self, index: pd.Index, names: tuple[str, ...], by_name: bool = False) -> Array:
-        """Return float columns in the order of `index`. `names` labels them, or picks them if `by_name`."""
+        """Return float columns in the order of `index`. `names` labels them or, `by_name`, picks them."""
         if self.n_rows != len(index):
             raise ValueError(
                 f"{self.argument} has {count(self.n_rows, 'row')}, where the other inputs have {len(index):,}."

@@ -88,7 +88,7 @@ def assemble(
         )
     if times is not None and times.hasnans:
         notes.append(
-            f"{times.name!r} is missing in {count(times.isna().sum(), 'row')}: ordered last, and still fitted."
+            f"{times.name!r} is missing in {count(times.isna().sum(), 'fitted row')}, which sort last."
         )
     if doubts:
         warn(" ".join(doubts), DataWarning)

@@ -95,7 +95,9 @@ class Checks:
     def _growing(self, rows: Array) -> Iterator[Array]:
         """Yield the rows of a sample of subjects if there are many, and then all the rows."""
         if len(rows) > 2 * _SAMPLE_ROWS:
-            yield rows[self.group[rows] % (len(rows) // _SAMPLE_ROWS) == 0]
+            # An irrational stride, as every m-th subject could be from one arm of a blocked trial.
+            sampled = np.arange(self.group.max() + 1) * np.sqrt(2) % 1 < _SAMPLE_ROWS / len(rows)
+            yield rows[sampled[self.group[rows]]]
         yield rows
 
     def _collinear(self, columns: Columns, rows: Array) -> Dependence | None:
@@ -183,7 +185,7 @@ class Checks:
             value = self.y.values[rows[0], result.responses[0]]
             return f"The response {names[0]!r} is constant ({show(value)}). Remove it."
         if within and not result.predictors and self._constant_within_subjects(result.responses[0], rows):
-            return f"The response {names[0]!r} is constant within every subject. Remove it, or make it a predictor."
+            return f"The response {names[0]!r} is constant within every subject. Make it a predictor instead."
         return (
             f"The response {names[0]!r} is fitted exactly by {' and '.join(causes)}, which leaves it no "
             "residual variance. A response cannot also be a predictor or follow from them: remove it."
@@ -207,28 +209,38 @@ class Checks:
         if len(apart):
             raise ValueError(
                 f"The responses {listing(self.y.names[j] for j in apart[0])} are never observed together in "
-                "one row, so their covariance cannot be estimated. Remove one, or fit them in separate models."
+                "one row, so their covariance cannot be estimated. Remove one, or fit separate models."
             )
-        for responses in self._likely_sets():
-            result = self._residuals(responses, self._rows_with(responses))
-            if result.responses and result.spare_rows >= len(responses):
-                # It counts only if it holds wherever these responses are observed.
-                involved = np.array(result.responses)
-                rows = self._rows_with(involved)
-                result = self._residuals(involved, rows)
-                if result.responses:
-                    raise ValueError(self._explain(result, rows))
+        # Trying every subset is too slow. Take the largest testable set around each response.
+        testable: dict[frozenset[int], bool] = {}
+        for chain in self._chains():
+            for size in range(len(chain), 1, -1):
+                responses = frozenset(chain[:size])
+                if responses not in testable:
+                    testable[responses] = self._check_set(np.array(sorted(responses)))
+                if testable[responses]:
+                    break
 
-    def _likely_sets(self) -> Iterator[Array]:
-        """Yield sets of responses with enough shared rows to show a dependence: all subsets are too many."""
+    def _check_set(self, responses: Array) -> bool:
+        """Check responses in the rows that they share. Return False if those rows are too few to tell."""
+        result = self._residuals(responses, self._rows_with(responses))
+        if not result.responses or result.spare_rows < len(responses):
+            return not result.responses
+        # A dependence counts only if it holds wherever its responses are observed.
+        involved = np.array(result.responses)
+        rows = self._rows_with(involved)
+        result = self._residuals(involved, rows)
+        if result.responses:
+            raise ValueError(self._explain(result, rows))
+        return True
+
+    def _chains(self) -> Iterator[list[int]]:
+        """Yield each response followed by those most often observed with it, while they share enough rows."""
         sample = self.observed[:: max(1, len(self.observed) // _SAMPLE_ROWS)]
-        enough = 4 * (len(self.x.names) + len(self.y.names))
-        sets = {tuple(range(sample.shape[1]))}
-        for seed in range(sample.shape[1]):
-            chosen, shared = [seed], sample[sample[:, seed]]
+        for first in range(sample.shape[1]):
+            chain, shared = [first], sample[sample[:, first]]
             for j in np.argsort(-shared.sum(axis=0), kind="stable"):
-                if j != seed and (len(chosen) < 3 or shared[:, j].sum() >= min(enough, len(shared))):
-                    chosen.append(j)
+                if j != first and shared[:, j].sum() > len(chain) + 1:
+                    chain.append(int(j))
                     shared = shared[shared[:, j]]
-            sets.add(tuple(sorted(chosen)))
-        yield from map(np.array, sorted(sets))
+            yield chain

@@ -67,6 +67,13 @@ class Factor:
             columns = {name: clean_column(frame.columns[name][present]) for name in names}
             frame, wanted = Frame(columns, frame.index[present]), wanted[present]
         values = self._convert(self._evaluate(frame, wanted), frame, wanted, learning)
+        if values.ndim == 2 and values.shape[1] != self.width:
+            if not learning:
+                raise ValueError(
+                    f"{self.name!r} gives {values.shape[1]} columns for these rows, but gave {self.width} in the "
+                    "fit. Use C() for a factor."
+                )
+            self.width = values.shape[1]
         if present.all():
             return values
         padded = self._blank(len(present))
@@ -117,8 +124,8 @@ class Factor:
             raise ValueError(
                 f"{self.name!r} must give one value for each of {len(wanted):,} rows, but has shape {shape}."
             )
-        if isinstance(result, (pd.Series, pd.DataFrame)) and not result.index.is_monotonic_increasing:
-            result = result.sort_index()  # a function that sorts or groups hands the rows back out of order
+        if isinstance(result, (pd.Series, pd.DataFrame)):
+            result = _in_row_order(result)
         if len(shape) == 2:
             columns = [clean_column(column) for _, column in pd.DataFrame(result).items()]
             numbers = np.column_stack([require_numbers(self.name, column, "A matrix") for column in columns])
@@ -139,7 +146,6 @@ class Factor:
         infinite = np.isinf(values).any(axis=1) & wanted
         if infinite.any():
             raise self._infinite(frame, int(np.argmax(infinite)))
-        self.width = values.shape[1]
         return values
 
     def _infinite(self, frame: Frame, row: int) -> ValueError:
@@ -186,6 +192,15 @@ class Factor:
         return self.levels if self.levels is not None and is_text(self.levels) else None
 
 
+def _in_row_order(result: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+    """Undo the shuffling by a function that sorts or groups the rows that it is given."""
+    labels = result.index.get_level_values(-1)
+    if labels.dtype.kind != "i" or labels.is_monotonic_increasing:
+        return result
+    order = labels.argsort()
+    return result.iloc[order] if np.array_equal(labels[order], np.arange(len(order))) else result
+
+
 def is_missing(values: Array) -> Array:
     """Mark the rows in which a factor has no value."""
-    return values < 0 if values.ndim == 1 else np.isnan(values).any(axis=1)
+    return np.asarray(values < 0 if values.ndim == 1 else np.isnan(values).any(axis=1))

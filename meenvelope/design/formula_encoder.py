@@ -1,6 +1,7 @@
 """A formula trained on the fitted rows, which turns any rows into y, x and z."""
 
 import importlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
@@ -15,6 +16,7 @@ from meenvelope.design.cleaning import clean_column, parse_numbers, refuse_infin
 from meenvelope.design.factors import Factor, Frame, is_missing
 from meenvelope.design.limits import check_size
 from meenvelope.design.namespace import Expression, Scope
+from meenvelope.design.packing import is_contrast
 from meenvelope.design.syntax import Formula, factors_of, parse
 from meenvelope.design.table import Table
 from meenvelope.design.terms import Coding, least_widths
@@ -80,10 +82,20 @@ def _side_by_side(blocks: list[Array]) -> Array:
 
 
 @dataclass(frozen=True)
-class _ModuleName:
-    """Stands for a module in a pickle."""
+class _Call:
+    """Is unpickled as the result of a call."""
 
-    name: str
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.function, self.arguments
+
+
+def _picklable(value: Any) -> Any:
+    if isinstance(value, ModuleType):
+        return _Call(importlib.import_module, (value.__name__,))
+    return _Call(type(value), tuple(vars(value).values())) if is_contrast(value) else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,18 +111,8 @@ class FormulaEncoder:
     group_column: str | None
 
     def __getstate__(self) -> dict[str, Any]:
-        variables = {
-            name: _ModuleName(value.__name__) if isinstance(value, ModuleType) else value
-            for name, value in self.variables.items()
-        }
+        variables = {name: _picklable(value) for name, value in self.variables.items()}
         return {name: getattr(self, name) for name in self.__dataclass_fields__} | {"variables": variables}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        variables = {
-            name: importlib.import_module(value.name) if isinstance(value, _ModuleName) else value
-            for name, value in state["variables"].items()
-        }
-        self.__dict__.update(state, variables=variables)
 
     def __deepcopy__(self, memo: dict) -> "FormulaEncoder":
         return self  # it never changes, and the user's objects in it may not be copyable
@@ -139,9 +141,10 @@ class FormulaEncoder:
         codes = formula.predictors if has_z else factors_of(formula.fixed)
         frame = self._read(table, columns_of(training.expressions, codes))
         values = {code: training.predictors[code].apply(frame) for code in codes}
-        for name in set(self._depending_on_other_rows) & {training.predictors[code].name for code in codes}:
+        for code in self._depending_on_other_rows:
+            name = training.predictors[code].name
             warn(
-                f"{name!r} depends on the other rows of the data, so it does not mean for new rows what it "
+                f"{name!r} depends on the other rows of the data, so for new rows it may not mean what it "
                 "meant in the fit. Use center() or standardize(), or compute it as a column beforehand.",
                 DataWarning,
             )
@@ -162,7 +165,7 @@ class FormulaEncoder:
                     continue  # a function may need several rows without depending on them
                 fitted = training.values[code]
                 if is_missing(alone)[0] or np.abs(alone[0] - fitted[position]).max() > 1e-9 * np.ptp(fitted):
-                    found.append(factor.name)
+                    found.append(code)
                     break
         return found
 

@@ -64,7 +64,7 @@ class Scope:
         if value is not _DEFAULTS.get(name, _ABSENT) and name not in self.captured:
             try:
                 self.captured[name] = copy.deepcopy(value)
-            except TypeError:  # a module, or an object that holds a lock or a file
+            except Exception:  # a module, a patsy contrast, an object that holds a file: each fails its way
                 self.captured[name] = value
         return self.captured.get(name, value)
 

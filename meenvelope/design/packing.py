@@ -2,11 +2,13 @@
 
 A *value* is null, a boolean, an integer, a finite float or a string as it stands, or an object with one key:
 
-- ``float``, ``decimal``, ``uuid``, ``date``, ``bytes``: the value as text (bytes in hex). ``na``: "NA" or "NaT".
-- ``list``, ``tuple``, ``set``, ``range``: a list of values. ``dict``: a list of [key, value].
-- ``array``: the name of an array. ``objects``: [shape, values]. ``scalar``: a vector that holds the value alone.
-- ``index``: {"names", "levels": one vector a level, "multi", "freq"}. ``range_index``: [start, stop, step, name].
-- ``series``: [vector, index, name]. ``contrast``: [name of a patsy contrast, its arguments].
+- ``float``, ``decimal``, ``uuid``, ``date``, ``bytes``: the value as text. ``na``: "NA" or "NaT".
+- ``list``, ``tuple``, ``set``: a list of values. ``range``: [start, stop, step].
+  ``dict``: [key, value] pairs.
+- ``array``: the name of an array. ``objects``: [shape, values]. ``scalar``: a vector of that one value.
+- ``index``: ``names``, ``levels`` (vectors), their ``freqs``, and ``codes`` (arrays; null for a flat index).
+- ``range_index``: [start, stop, step, name]. ``series``: [vector, index, name].
+- ``contrast``: [name of a patsy contrast, its arguments].
 - ``import``: [module, attribute or null], from the libraries in `LIBRARIES` only.
 
 A *vector* is an object whose ``kind`` is one of:
@@ -14,7 +16,8 @@ A *vector* is an object whose ``kind`` is one of:
 - ``numbers``: ``array``. ``times``: ``array`` of int64 in UTC, numpy ``dtype``, ``tz`` or null.
 - ``periods``: ``array`` of ordinals, ``dtype``. ``intervals``: ``left`` and ``right`` vectors, ``closed``.
 - ``categories``: ``array`` of codes, ``categories`` vector, ``ordered``.
-- ``text``: ``array`` of codes into the array ``distinct``, pandas ``dtype``. ``objects``: ``values``, ``dtype``.
+- ``text``: ``array`` of codes into the array ``distinct``, pandas ``dtype``.
+- ``objects``: ``values``, ``dtype``.
 """
 
 import datetime
@@ -41,6 +44,11 @@ _HOMES = ("numpy", "scipy.special", "scipy.stats", "patsy.builtins", "pandas", "
 
 class NotPlain(Exception):
     """A value cannot be written as data."""
+
+
+def is_contrast(value: Any) -> bool:
+    """Say whether a value is one of patsy's contrasts, whose attributes are its arguments."""
+    return any(type(value) is getattr(patsy, name) for name in CONTRASTS)
 
 
 class Packer:
@@ -91,17 +99,22 @@ class Packer:
             return {"index": self._index(value)}
         if isinstance(value, pd.Series):
             return {"series": [self.vector(value), self.value(value.index), self.value(value.name)]}
-        name = type(value).__name__
-        if name in CONTRASTS and type(value) is getattr(patsy, name):
-            return {"contrast": [name, self.value(vars(value))]}
+        if is_contrast(value):
+            return {"contrast": [type(value).__name__, self.value(vars(value))]}
         return {"import": _import_path(value)}
 
     def _index(self, index: pd.Index) -> dict[str, Any]:
+        levels, codes = [index], None
+        if isinstance(index, pd.MultiIndex):
+            index = index.remove_unused_levels()
+            levels, codes = index.levels, [self._store(level_codes) for level_codes in index.codes]
         return {
             "names": [self.value(name) for name in index.names],
-            "levels": [self.vector(index.get_level_values(i)) for i in range(index.nlevels)],
-            "multi": isinstance(index, pd.MultiIndex),
-            "freq": isinstance(index, (pd.DatetimeIndex, pd.TimedeltaIndex)) and index.freq is not None,
+            "levels": [self.vector(level) for level in levels],
+            "freqs": [
+                getattr(level, "freqstr", None) if level.dtype.kind in "mM" else None for level in levels
+            ],
+            "codes": codes,
         }
 
     def vector(self, values: pd.Series | pd.Index) -> dict[str, Any]:

@@ -16,7 +16,7 @@ Terms = Mapping[str, tuple[int, ...]]
 def partition(
     x: Columns, terms: Terms, variables: Mapping[str, list[str]], envelope: Any
 ) -> tuple[Array, Array, tuple[str, ...]]:
-    """Return `free`, `constrained` and the constrained terms. `variables` lists each variable's main effects."""
+    """Return `free`, `constrained` and the constrained terms. `variables` gives each variable's terms."""
     k = len(x.names)
     chosen = np.ones(k, dtype=bool) if envelope is None else np.zeros(k, dtype=bool)
     spanning = np.array([], dtype=int) if x.constant is None else np.flatnonzero(x.constant)

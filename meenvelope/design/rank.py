@@ -1,6 +1,7 @@
 """Linear dependence among columns, judged in a way that no change of units or origin affects."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -26,7 +27,7 @@ class Dependence:
 
 
 def normalise(matrix: Array, centre: bool, tolerance: float) -> tuple[Array, Array, Array]:
-    """Return a scaled and perhaps centred copy, the norm at which each column counts as zero, and the scales."""
+    """Return a scaled, perhaps centred copy, the norms at which its columns count as zero, and the scales."""
     scale = np.maximum(matrix.max(axis=0, initial=0), -matrix.min(axis=0, initial=0))
     scale[scale == 0] = 1
     matrix = np.divide(matrix, scale, order="F")
@@ -40,7 +41,7 @@ def dependences(matrix: Array, floors: Array) -> list[Dependence]:
     """Find each column that earlier independent columns fit to within its floor."""
     width = matrix.shape[1]
     step = max(_CHUNK_ROWS, 4 * width)
-    triangle = np.zeros((0, width))
+    triangle: Any = np.zeros((0, width))
     for start in range(0, len(matrix), step):
         triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + step]]), mode="r")
     if len(triangle) == width and (np.abs(triangle.diagonal()) > floors).all():

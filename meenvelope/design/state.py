@@ -71,10 +71,10 @@ def _write_source(encoder: FormulaEncoder | ArrayEncoder, packer: Packer) -> dic
         try:
             variables.append([name, packer.value(value)])
         except NotPlain:
+            kind = "function" if callable(value) else "object"
             raise ValueError(
-                f"Cannot save the model: its formula needs your own {'function' if callable(value) else 'object'}"
-                f" {name!r}, which a file of data cannot hold. Compute that term as a column of the data and "
-                "fit again, or use pickle."
+                f"Cannot save the model: its formula needs your own {kind} {name!r}, which a file of data "
+                "cannot hold. Compute that term as a column of the data and fit again, or use pickle."
             ) from None
     return {
         "kind": "formula",

@@ -31,8 +31,7 @@ def read_groups(groups: Any, table: Table) -> pd.Series:
 
 def read_group_values(groups: Any, index: pd.Index) -> pd.Series:
     """Return the subject id of each row, from a Series or an array."""
-    shape = getattr(groups, "shape", ())
-    several = len(shape) == 2 and shape[1] > 1
+    several = getattr(groups, "ndim", 1) == 2 and groups.shape[1] > 1
     if isinstance(groups, (list, tuple)) and 1 < len(groups) != len(index):
         several = all(np.shape(column) == index.shape for column in groups)
     if several:

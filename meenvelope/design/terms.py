@@ -31,15 +31,17 @@ class Coding:
         # Each column is a product over (factor, its contrast column or its own column's position).
         self._products: list[list[tuple[str, Array | int]]] = []
         self.positions: dict[Term, tuple[int, ...]] = {}
-        names = []
+        self._lookups = {code: patsy.LookupFactor(f"f{i}") for i, code in enumerate(self.factors)}
+        codes = {lookup: code for code, lookup in self._lookups.items()}
+        names: list[str] = []
         for term, subterms in self._ask_patsy(terms).items():
             start = len(names)
             for subterm in subterms:
-                choices = [self._choices(factor, subterm) for factor in subterm.factors]
+                choices = [self._choices(codes[factor], subterm) for factor in subterm.factors]
                 for backwards in itertools.product(*reversed(choices)):  # the first factor varies fastest
                     names.append(":".join(name for name, _ in reversed(backwards)) or "Intercept")
                     self._products.append([part for _, part in reversed(backwards)])
-            self.positions[tuple(factor.name() for factor in term.factors)] = tuple(range(start, len(names)))
+            self.positions[tuple(codes[factor] for factor in term.factors)] = tuple(range(start, len(names)))
         self.names = unique_names(names)
         self.term_names = unique_names(term_name(term, factors) for term in self.positions)
         self.terms = dict(zip(self.term_names, self.positions.values()))
@@ -48,16 +50,17 @@ class Coding:
         """Let patsy order the terms and choose the contrasts, from stand-ins that have no rows."""
         stand_ins = {}
         for code, factor in self.factors.items():
+            key = self._lookups[code].name()  # not the code, which could clash with patsy's column names
             if factor.levels is None:
-                stand_ins[code] = np.empty((0, factor.width))
+                stand_ins[key] = np.empty((0, factor.width))
             elif len(factor.levels) == 1:
                 raise ValueError(
                     f"{factor.name!r} is constant: it has the one level {show(factor.levels[0])} in the rows "
                     "that are used. Remove it from the formula."
                 )
             else:
-                stand_ins[code] = patsy.builtins.C([], factor.contrast, factor.levels.tolist())
-        lookups = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in terms]
+                stand_ins[key] = patsy.builtins.C([], factor.contrast, factor.levels.tolist())
+        lookups = [patsy.Term([self._lookups[code] for code in term]) for term in terms]
         try:
             infos = patsy.design_matrix_builders([lookups], lambda: [stand_ins], patsy.EvalEnvironment([]))
         except (patsy.PatsyError, ValueError, TypeError) as error:
@@ -70,13 +73,13 @@ class Coding:
             raise ValueError(f"Cannot code the formula's factors: {error}.{levels}") from None
         return infos[0].term_codings
 
-    def _choices(self, lookup: patsy.LookupFactor, subterm: patsy.SubtermInfo) -> list:
-        code = lookup.name()
+    def _choices(self, code: str, subterm: patsy.SubtermInfo) -> list[tuple[str, tuple[str, Array | int]]]:
+        """List a factor's columns in a subterm, each as its name and its part in a product."""
         factor = self.factors[code]
         if factor.levels is None:
             suffixes = [f"[{i}]" for i in range(factor.width)] if factor.width > 1 else [""]
             return [(factor.name + suffix, (code, i)) for i, suffix in enumerate(suffixes)]
-        contrast = subterm.contrast_matrices[lookup]
+        contrast = subterm.contrast_matrices[self._lookups[code]]
         if len(contrast.matrix) != len(factor.levels):
             raise ValueError(
                 f"The contrast of {factor.name!r} has {len(contrast.matrix)} rows, but the levels in use are "

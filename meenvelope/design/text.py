@@ -27,7 +27,7 @@ def explain_text(name: str, distinct: pd.Series) -> str:
     """Say why a column with these distinct strings is not numeric, and how to make it so."""
     odd = _unreadable(distinct.str.strip())
     if odd.empty:
-        return f"{name!r} holds numbers as text, such as {show(distinct.iloc[0])}. Convert it with pd.to_numeric."
+        return f"{name!r} holds numbers as text, such as {show(distinct.iloc[0])}. Use pd.to_numeric."
     if len(dates := _matching(odd, _DATE)) > len(distinct) / 2:
         return (
             f"{name!r} holds dates as text, such as {show(dates.iloc[0])}. Convert them with pd.to_datetime, "
@@ -73,7 +73,8 @@ def doubts_about_levels(name: str, levels: pd.Index, declared: bool) -> list[str
     if len(_matching(distinct, f"{_WRITTEN_NUMBER}|{_DATE}")) > (len(distinct) - len(marks)) / 2:
         doubts.append(
             f"The predictor {name!r} looks numeric but is used as a factor with "
-            f"{count(len(distinct), 'level')}: {explain_text(name, distinct)} If it is a factor, wrap it in C()."
+            f"{count(len(distinct), 'level')}: {explain_text(name, distinct)} "
+            "If it is a factor, wrap it in C()."
         )
     elif len(marks):
         doubts.append(

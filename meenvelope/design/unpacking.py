@@ -1,5 +1,6 @@
 """Reading back the values that `packing` writes."""
 
+import contextlib
 import datetime
 import importlib
 import uuid
@@ -68,14 +69,14 @@ class Unpacker:
 
     def _index(self, packed: dict[str, Any]) -> pd.Index:
         names = [self.value(name) for name in packed["names"]]
-        levels = [
-            pd.Index(level, dtype=level.dtype, tupleize_cols=False)
-            for level in map(self.vector, packed["levels"])
-        ]
-        if packed["multi"]:
-            return pd.MultiIndex.from_arrays(levels, names=names)
-        index = type(levels[0])(levels[0], freq="infer") if packed["freq"] else levels[0]
-        return index.set_names(names)
+        levels = [_to_index(self.vector(level)) for level in packed["levels"]]
+        for level, freq in zip(levels, packed["freqs"]):
+            if freq is not None:
+                with contextlib.suppress(ValueError):  # a custom calendar, or a name that pandas has changed
+                    level.freq = freq
+        if packed["codes"] is None:
+            return levels[0].set_names(names)
+        return pd.MultiIndex(levels, [np.array(self.arrays[name]) for name in packed["codes"]], names=names)
 
     def vector(self, packed: dict[str, Any]) -> pd.Series:
         array: Any = np.array(self.arrays[packed["array"]]) if "array" in packed else None
@@ -95,8 +96,7 @@ class Unpacker:
                 sides = self.vector(packed["left"]), self.vector(packed["right"])
                 return pd.Series(pd.arrays.IntervalArray.from_arrays(*sides, closed=packed["closed"]))
             case "categories":
-                levels = self.vector(packed["categories"])
-                categories = pd.Index(levels, dtype=levels.dtype, tupleize_cols=False)
+                categories = _to_index(self.vector(packed["categories"]))
                 return pd.Series(pd.Categorical.from_codes(array, categories, ordered=packed["ordered"]))
             case "text":
                 text = np.append(self.arrays[packed["distinct"]].astype(object), np.nan)
@@ -104,6 +104,10 @@ class Unpacker:
             case "objects":
                 return _with_dtype(self._objects(packed["values"]), packed["dtype"])
         raise ValueError(f"The saved design holds a column of the unknown kind {packed['kind']!r}.")
+
+
+def _to_index(values: pd.Series) -> pd.Index:
+    return pd.Index(values, dtype=values.dtype, tupleize_cols=False)
 
 
 def _with_dtype(objects: Array, name: str) -> pd.Series:
