@@ -46,7 +46,7 @@ class Matrix:
         """Return float columns in the order of `index`. `names` labels them or, `by_name`, picks them."""
         if self.n_rows != len(index):
             raise ValueError(
-                f"{self.argument} has {count(self.n_rows, 'row')}, where the other inputs have {len(index):,}."
+                f"{self.argument} has {count(self.n_rows, 'row')}, but the other inputs have {len(index):,}."
             )
         if not by_name and self.width != len(names):
             raise ValueError(

@@ -16,7 +16,7 @@ from meenvelope.design.labels import factorize, sort_subjects
 from meenvelope.design.partition import Terms, partition
 from meenvelope.design.subjects import clean_time
 from meenvelope.design.text import doubts_about_ids
-from meenvelope.design.wording import count, show
+from meenvelope.design.wording import count, listing, show
 
 
 class Subjects:
@@ -80,15 +80,10 @@ def assemble(
     times = None if time is None else clean_time(take(time, rows.rows), index)
     if is_text(labels):
         doubts = doubts + doubts_about_ids(labels.name, labels)
-    notes = rows.notes + _cell_notes(absent, y.names, rows.missing)
-    single = np.count_nonzero(np.bincount(group) == 1) if z.names else 0
-    if single:
-        notes.append(
-            f"{single:,} of {len(labels):,} subjects {'has' if single == 1 else 'have'} only one visit."
-        )
+    notes = rows.notes + _cell_notes(absent, y.names, rows.missing) + _subject_notes(z, group)
     if times is not None and times.hasnans:
         notes.append(
-            f"{times.name!r} is missing in {count(times.isna().sum(), 'fitted row')}, which sort last."
+            f"{times.name!r} is missing in {count(times.isna().sum(), 'row')}, kept and ordered last."
         )
     if doubts:
         warn(" ".join(doubts), DataWarning)
@@ -128,3 +123,22 @@ def _cell_notes(absent: Array, names: tuple[str, ...], missing: str) -> list[str
         f"{counts.sum():,} of {absent.size:,} response cells {'is' if counts.sum() == 1 else 'are'} missing, "
         f"most in {names[worst]!r} ({counts[worst]:,} of {len(absent):,}). {handling}"
     ]
+
+
+def _subject_notes(z: Columns, group: Array) -> list[str]:
+    if not z.names:
+        return []
+    visits, notes = np.bincount(group), []
+    if single := np.count_nonzero(visits == 1):
+        notes.append(
+            f"{single:,} of {len(visits):,} subjects {'has' if single == 1 else 'have'} only one visit."
+        )
+    a_row = np.empty(len(visits), dtype=np.intp)
+    a_row[group] = np.arange(len(group))
+    static = [name for name, column in zip(z.names, z.values.T) if (column[a_row][group] == column).all()]
+    if len(static) > 1:
+        notes.append(
+            f"The random terms {listing(static)} are all constant within subjects, so their variances and "
+            "covariances may not be separately identified."
+        )
+    return notes

@@ -119,6 +119,12 @@ class Checks:
             raise CollinearError(
                 f"The {role} {names[0]!r} is constant ({value:g}){where}{collinear}. Remove it."
             )
+        if columns.constant is not None and not dependences(
+            *normalise(_submatrix(columns.values, rows, involved), False, PREDICTOR_TOLERANCE)[:2]
+        ):
+            # They add up to a constant, so the columns that make up the model's constant are involved too.
+            others = [columns.names[j] for j in np.flatnonzero(columns.constant) if j not in involved]
+            names = [name for name in others if name != "Intercept"] + names
         raise CollinearError(
             f"The {role}s {listing(names)} are collinear{where}: {names[-1]!r} follows from the rest. Remove "
             "one of them."
@@ -223,7 +229,10 @@ class Checks:
 
     def _check_set(self, responses: Array) -> bool:
         """Check responses in the rows that they share. Return False if those rows are too few to tell."""
-        result = self._residuals(responses, self._rows_with(responses))
+        rows = self._rows_with(responses)
+        if self.mixed and len(rows) - np.count_nonzero(np.bincount(self.group[rows])) < len(responses):
+            return False
+        result = self._residuals(responses, rows)
         if not result.responses or result.spare_rows < len(responses):
             return not result.responses
         # A dependence counts only if it holds wherever its responses are observed.

@@ -39,15 +39,20 @@ def clean_column(values: pd.Series) -> pd.Series:
     return _clean_objects(values)
 
 
-def _clean_objects(values: pd.Series) -> pd.Series:
-    """Find out what a column of objects or strings holds, looking at each distinct value once."""
+def distinct_values(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Return codes (-1 where missing) and the distinct values as they stand."""
     try:
-        codes, found = pd.factorize(values)
+        return pd.factorize(values)
     except TypeError:
         example = next(value for value in values if not pd.api.types.is_hashable(value))
         raise TypeError(
             f"Column {values.name!r} holds {show(example)}. Each cell must be one number or label."
         ) from None
+
+
+def _clean_objects(values: pd.Series) -> pd.Series:
+    """Find out what a column of objects or strings holds, looking at each distinct value once."""
+    codes, found = distinct_values(values)
     distinct = np.array(found.to_numpy(dtype=object))
     kind = infer_dtype(distinct)
     if kind.startswith("mixed"):

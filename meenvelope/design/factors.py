@@ -70,8 +70,8 @@ class Factor:
         if values.ndim == 2 and values.shape[1] != self.width:
             if not learning:
                 raise ValueError(
-                    f"{self.name!r} gives {values.shape[1]} columns for these rows, but gave {self.width} in the "
-                    "fit. Use C() for a factor."
+                    f"{self.name!r} gives {values.shape[1]} columns for these rows, but gave {self.width} in "
+                    "the fit. Use C() for a factor."
                 )
             self.width = values.shape[1]
         if present.all():

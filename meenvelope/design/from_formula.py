@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from meenvelope._typing import Array
 from meenvelope.design.assembly import Subjects, assemble
 from meenvelope.design.checks import CollinearError, Columns
 from meenvelope.design.cleaning import clean_column, parse_numbers, refuse_infinite, take
@@ -76,11 +77,11 @@ def design_from_formula(
             ),
         )
     except ValueError as error:
-        # Misread text and empty cells show up as too many or collinear columns, so name the root cause.
+        # Misread text and empty cells show up as too many or collinear columns, so name that cause first.
         cells = []
         if isinstance(error, CollinearError):
             cells = [cell for coding in training.codings for cell in coding.empty_cells(training.values)]
-        raise ValueError(" ".join([*cells[:1], str(error), *doubts])) from None
+        raise ValueError(" ".join([*doubts, *cells[:1], str(error)])) from None
 
 
 def _refuse_response_as_predictor(formula: Formula, expressions: dict[str, Expression]) -> None:
@@ -151,7 +152,7 @@ def _drop_missing_inputs(
 
 def _train(
     formula: Formula, expressions: dict[str, Expression], frame: Frame, rows: RowFilter
-) -> tuple[Training, Any]:
+) -> tuple[Training, Array]:
     """Train the factors, and do so again without the rows that a transform makes NaN."""
     training = Training(formula, expressions, frame, np.ones(len(frame.index), dtype=bool))
     kept = rows.drop(

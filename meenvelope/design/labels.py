@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope.design.cleaning import clean_column, is_text
+from meenvelope.design.cleaning import clean_column, distinct_values, is_text
 
 
 def as_index(values: pd.Series | list) -> pd.Index:
@@ -14,9 +14,7 @@ def as_index(values: pd.Series | list) -> pd.Index:
 
 def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
     """Return codes (-1 where missing) and the distinct clean values, in order of appearance."""
-    if values.dtype == object:
-        values = clean_column(values)
-    codes, found = pd.factorize(values)
+    codes, found = distinct_values(values)
     if isinstance(found, pd.CategoricalIndex):
         found = found.categories.take(found.codes)
     # Cleaning comes second, when no missing value is left to turn large integer ids into floats.

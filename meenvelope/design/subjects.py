@@ -10,6 +10,7 @@ from meenvelope._warnings import DataWarning, warn
 from meenvelope.design.cleaning import clean_column, is_text, parse_numbers, refuse_infinite
 from meenvelope.design.labels import factorize, match_labels
 from meenvelope.design.table import Table, align
+from meenvelope.design.text import ALIKE, fold
 from meenvelope.design.wording import listing, show
 
 ONE_GROUPING_FACTOR = (
@@ -46,11 +47,11 @@ def find_subjects(ids: pd.Series, known: pd.Index) -> tuple[pd.Index, Array]:
     positions = match_labels(labels, known)
     if is_text(labels) and is_text(known) and (positions < 0).any():
         unseen = labels[positions < 0]
-        alike = unseen[unseen.str.strip().str.casefold().isin(known.str.strip().str.casefold())]
+        alike = unseen[unseen.map(fold).isin(known.map(fold))]
         if len(alike):
             warn(
-                f"The id {show(alike[0])} in {known.name!r} differs from a fitted subject's only in case or "
-                "spaces, and counts as a new subject.",
+                f"The id {show(alike[0])} in {known.name!r} and a fitted subject's differ {ALIKE}. It counts "
+                "as a new subject.",
                 DataWarning,
             )
     if labels.dtype != known.dtype:

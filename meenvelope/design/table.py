@@ -95,7 +95,8 @@ class Table:
             if name in re.findall(r"\w+", column) and not column.isidentifier():
                 return f"Did you mean {column!r}? In a formula, write it as Q({column!r})."
         top = [self.index[:10].to_frame(), pd.DataFrame(self._frame.head(10).to_numpy())]
-        if any(name in re.split(r"[;\t|]", str(cell)) for part in top for cell in part.to_numpy().flat):
+        cells = [cell for part in top for cell in part.to_numpy().flat if isinstance(cell, str)]
+        if any(name in re.split(r"[;\t|]", cell) for cell in cells):
             return "That name is in one of the first rows: read the file again with skiprows= or header=."
         return suggest(name, self.names, "columns")
 

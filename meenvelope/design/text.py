@@ -1,17 +1,20 @@
 """Recognising text that was probably meant as something else."""
 
 import re
+import unicodedata
 
 import pandas as pd
 
 from meenvelope.design.wording import count, listing, show
 
-_PLAIN_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_PLAIN_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _DECIMAL_COMMA = r"\s*[-+]?[\d. ]*,\d+(?:[eE][-+]?\d+)?\s*"
 _THOUSANDS = r"\s*[-+]?\d{1,3}(?:,\d{3})+(?:\.\d*)?\s*"
 # A number as people write it: padded, censored, in brackets, with separators, a currency or a per cent sign.
 _WRITTEN_NUMBER = r"[\s<>=≤≥$€£¥('−+-]*[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[\s%$€£)-]*"
 _DATE = r"\s*(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](?:\d\d?|[A-Za-z]{3})[-/.]\d{2,4})(?:[ T]\d.*)?\s*"
+_UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\s\x00-\x1f\u200b-\u200f\ufeff]+|\.\s*$")
+ALIKE = "only in case or spaces, or in how they are typed"
 _MISSING_MARKS = {".", "?", "n/a", "na", "nan", "null", "#n/a", "<na>"}
 
 
@@ -52,9 +55,14 @@ def explain_text(name: str, distinct: pd.Series) -> str:
     )
 
 
+def fold(text: str) -> str:
+    """Remove what a reader would overlook: case, spaces, invisible characters, Unicode form, a last dot."""
+    return _UNSEEN.sub("", unicodedata.normalize("NFKC", text).casefold())
+
+
 def _near_duplicates(distinct: pd.Series) -> list[str]:
-    """Return the first set of strings that differ only in case or spaces."""
-    folded = distinct.str.casefold().str.replace(re.compile(r"\s+"), "", regex=True)
+    """Return the first set of strings that read the same."""
+    folded = distinct.map(fold)
     repeated = folded[folded.duplicated()]
     return [] if repeated.empty else distinct[folded == repeated.iloc[0]].tolist()
 
@@ -64,8 +72,8 @@ def doubts_about_levels(name: str, levels: pd.Index, declared: bool) -> list[str
     distinct, doubts = pd.Series(levels, dtype=object), []
     if alike := _near_duplicates(distinct):
         doubts.append(
-            f"The levels {listing(alike)} of {name!r} differ only in case or spaces, and are kept apart. "
-            "To merge them, use .str.strip().str.lower()."
+            f"The levels {listing(alike)} of {name!r} differ {ALIKE}, and are kept apart. To merge them, "
+            "use .str.strip().str.lower() or .replace()."
         )
     if declared:
         return doubts
@@ -89,8 +97,8 @@ def doubts_about_ids(name: str, labels: pd.Index) -> list[str]:
     distinct = pd.Series(labels, dtype=object)
     if alike := _near_duplicates(distinct):
         return [
-            f"The ids {listing(alike)} in {name!r} differ only in case or spaces, and count as different "
-            "subjects. To merge them, use .str.strip().str.lower()."
+            f"The ids {listing(alike)} in {name!r} differ {ALIKE}, and count as different subjects. To "
+            "merge them, use .str.strip().str.lower() or .replace()."
         ]
     odd = _unreadable(distinct)
     if len(odd) < len(distinct):

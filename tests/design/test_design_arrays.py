@@ -54,7 +54,7 @@ def test_missing_rows_and_ownership():
 @pytest.mark.parametrize(
     "arguments, expected",
     [
-        ((Y, X[:40]), "exog has 40 rows, where the other inputs have 48"),
+        ((Y, X[:40]), "exog has 40 rows, but the other inputs have 48"),
         ((Y, X.set_axis(range(1, 49))), "index of exog lacks"),
         ((Y, DATA[["const", "arm"]]), "'arm' holds text"),
         ((DATA[["y1", "smoker"]], X), "'smoker' is boolean"),

@@ -31,6 +31,13 @@ def test_subjects_with_fewer_visits_than_random_terms_are_kept():
     assert design.notes == ("25 of 30 subjects have only one visit.",)
 
 
+def test_a_random_term_that_never_varies_within_a_subject():
+    (note,) = build(re_formula="t + smoker").notes
+    assert note.startswith(
+        "The random terms 'Intercept' and 'smoker[T.True]' are all constant within subjects"
+    )
+
+
 @pytest.fixture
 def gappy():
     return with_value(with_value(study(), "y1", [1, 2], np.nan), "y2", [3], -1.0)
@@ -83,6 +90,9 @@ def test_no_row_needs_to_be_complete():
         (["2020-01-05", "2020-02-05", "2021-01-01"], "dates as text"),
         (["low", "Low", "high"], "'Low' and 'low' of 'arm' differ only in case or spaces"),
         (["low", "low ", "high"], "'low' and 'low ' of 'arm' differ only"),
+        (["thé", "the\u0301", "high"], "how they are typed"),
+        (["low", "\uff4cow.", "high"], "how they are typed"),
+        (["low", "low\u200b", "high"], "how they are typed"),
         (["low", ".", "high"], "mark for a missing value"),
     ],
 )
@@ -147,7 +157,7 @@ def test_a_missing_time_costs_no_row():
     data = study()
     design = build(data=data.assign(when=data["t"].where(data.index != 0)), time="when")
     assert Blocks(design)[1].Y.index.tolist() == [1, 2, 3, 0]
-    assert design.notes == ("'when' is missing in 1 fitted row, which sort last.",)
+    assert design.notes == ("'when' is missing in 1 row, kept and ordered last.",)
 
 
 def test_blocks_are_a_mapping():

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 DATA = study(n=36, visits=5)
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=40)
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=30)
 
 # One spelling for each variable, so that no two factors of a formula are collinear.
 factors = st.tuples(

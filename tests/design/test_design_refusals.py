@@ -170,6 +170,11 @@ def test_absent_columns_and_their_likely_causes():
         build("y1 ~ DATA.t")
 
 
+def test_cells_that_are_lists():
+    with pytest.raises(TypeError, match=r"'id' holds \[1\]"):
+        build(data=DATA.assign(id=[[1]] * 48))
+
+
 def test_duplicate_column_in_use():
     with pytest.raises(ValueError, match="2 columns named 'age'"):
         build(data=pd.concat([DATA, DATA[["age"]]], axis=1))
@@ -184,7 +189,7 @@ def test_duplicate_column_in_use():
             "predictors 'age', 't' and 'w' are collinear",
         ),
         ("y1 ~ 0 + age + w", DATA["age"] / 3, "'age' and 'w' are collinear"),
-        ("y1 ~ 0 + arm + w", 0.1, "'arm\\[a\\]', 'arm\\[b\\]' and 'arm\\[c\\]'|collinear"),
+        ("y1 ~ 0 + arm + w", 0.1, r"'w', 'arm\[a\]', 'arm\[b\]' and 'arm\[c\]' are collinear"),
         ("y1 ~ t + w", 0.1, r"'w' is constant \(0.1\)"),
         ("y1 ~ t + standardize(w)", 0.1, "is constant"),
         ("y1 ~ t + w", "x", "'w' is constant: it has the one level 'x'"),
@@ -271,7 +276,7 @@ def test_large_data_are_judged_on_all_their_rows():
 
 def test_misread_text_is_named_when_it_breaks_the_model():
     data = DATA.assign(dose=[f"{i},5" for i in range(48)])
-    with pytest.raises(ValueError, match="too few rows.*'dose'.*decimal commas"):
+    with pytest.raises(ValueError, match="'dose'.*decimal commas.*too few rows"):
         build("y1 ~ dose", data)
 
 

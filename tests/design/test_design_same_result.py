@@ -55,9 +55,10 @@ def test_kinds_of_id_give_the_same_codes(convert):
     assert design.notes == ()
 
 
-def test_large_nullable_ids_stay_apart():
+@pytest.mark.parametrize("dtype", ["Int64", object])
+def test_large_ids_with_a_gap_stay_apart(dtype):
     data = study()
-    data["id"] = (data["id"] + 2**60).astype("Int64")
+    data["id"] = (data["id"] + 2**60).astype(dtype)
     data.loc[0, "id"] = pd.NA
     assert build(data=data).group_labels.tolist() == [2**60 + i for i in range(1, 13)]
 
