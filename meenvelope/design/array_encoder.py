@@ -27,9 +27,7 @@ class Matrix:
         labels = list(values.columns)
         self.names = None if labels in (list(range(self.width)), [""]) else tuple(map(str, labels))
         if not self.width:
-            advice = (
-                "Pass at least one." if argument != "exog" else "There is nothing to put in the envelope."
-            )
+            advice = "Pass at least one." if argument != "exog" else "There is nothing to put in the envelope."
             raise ValueError(f"{argument} has no columns. {advice}")
 
     def _frame(self, values: Any) -> pd.DataFrame:

@@ -82,9 +82,7 @@ def assemble(
         doubts = doubts + doubts_about_ids(labels.name, labels)
     notes = rows.notes + _cell_notes(absent, y.names, rows.missing) + _subject_notes(z, group)
     if times is not None and times.hasnans:
-        notes.append(
-            f"{times.name!r} is missing in {count(times.isna().sum(), 'row')}, kept and ordered last."
-        )
+        notes.append(f"{times.name!r} is missing in {count(times.isna().sum(), 'row')}, kept and ordered last.")
     if doubts:
         warn(" ".join(doubts), DataWarning)
     return Design(
@@ -130,9 +128,7 @@ def _subject_notes(z: Columns, group: Array) -> list[str]:
         return []
     visits, notes = np.bincount(group), []
     if single := np.count_nonzero(visits == 1):
-        notes.append(
-            f"{single:,} of {len(visits):,} subjects {'has' if single == 1 else 'have'} only one visit."
-        )
+        notes.append(f"{single:,} of {len(visits):,} subjects {'has' if single == 1 else 'have'} only one visit.")
     a_row = np.empty(len(visits), dtype=np.intp)
     a_row[group] = np.arange(len(group))
     static = [name for name, column in zip(z.names, z.values.T) if (column[a_row][group] == column).all()]

@@ -60,15 +60,11 @@ class Blocks(Mapping[Hashable, Block]):
         design = self._design
         code = match_labels(as_index([subject]), design.group_labels)[0]
         if code < 0:
-            raise KeyError(
-                f"There is no subject {show(subject)}. The ids begin {listing(design.group_labels[:3])}."
-            )
+            raise KeyError(f"There is no subject {show(subject)}. The ids begin {listing(design.group_labels[:3])}.")
         order, starts = self._layout
         rows = order[starts[code] : starts[code + 1]]
         parts = (design.y, design.response_names), (design.x, design.x_names), (design.z, design.z_names)
-        return Block(
-            *(pd.DataFrame(values[rows], design.index[rows], list(names)) for values, names in parts)
-        )
+        return Block(*(pd.DataFrame(values[rows], design.index[rows], list(names)) for values, names in parts))
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._design.group_labels)

@@ -116,9 +116,7 @@ class Checks:
         if len(names) == 1:
             value = columns.values[rows[0], involved[0]]
             collinear = ", and so collinear with the intercept" if value else ""
-            raise CollinearError(
-                f"The {role} {names[0]!r} is constant ({value:g}){where}{collinear}. Remove it."
-            )
+            raise CollinearError(f"The {role} {names[0]!r} is constant ({value:g}){where}{collinear}. Remove it.")
         if columns.constant is not None and not dependences(
             *normalise(_submatrix(columns.values, rows, involved), False, PREDICTOR_TOLERANCE)[:2]
         ):
@@ -147,9 +145,7 @@ class Checks:
         matrix, floors = np.ones((len(rows), k + len(responses)), order="F"), np.empty(k + len(responses))
         floors[:lead] = PREDICTOR_TOLERANCE * np.sqrt(len(rows))
         matrix[:, lead:k], floors[lead:k] = self.x.normalised(rows)
-        matrix[:, k:], floors[k:], _ = normalise(
-            _submatrix(self.y.values, rows, responses), centre, RESPONSE_TOLERANCE
-        )
+        matrix[:, k:], floors[k:], _ = normalise(_submatrix(self.y.values, rows, responses), centre, RESPONSE_TOLERANCE)
         absorbed = int(centre)
         if within:
             z = self.z.normalised(rows)[0]

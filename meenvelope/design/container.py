@@ -76,9 +76,7 @@ class Design:
         else:
             if need_responses and endog is None:
                 raise ValueError("The responses of the new rows are needed: pass endog=.")
-            index, y, x, z = self._read_arrays(
-                self.encoder, data, exog_re, endog if need_responses else None, groups
-            )
+            index, y, x, z = self._read_arrays(self.encoder, data, exog_re, endog if need_responses else None, groups)
             ids = None if groups is None else read_group_values(groups, index)
         if ids is not None:
             return Rows(x, z, y, *find_subjects(ids, self.group_labels), index)
@@ -98,9 +96,7 @@ class Design:
         if z is None and encoder.default_z:
             z = np.ones((len(index), len(self.z_names)))
         if z is None and groups is not None:
-            raise ValueError(
-                "The model was fitted with exog_re, so predicting for subjects needs exog_re= too."
-            )
+            raise ValueError("The model was fitted with exog_re, so predicting for subjects needs exog_re= too.")
         return index, read.get("endog"), read["exog"], z
 
     def to_state(self) -> tuple[dict[str, Any], dict[str, Array]]:

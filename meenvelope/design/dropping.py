@@ -45,9 +45,7 @@ class RowFilter:
             self._raise({**ids, **predictors, **responses}, transformed)
         for name, mask in responses.items():
             if mask.all():
-                raise ValueError(
-                    f"No rows are left for the response {name!r}: it is missing in all. Remove it."
-                )
+                raise ValueError(f"No rows are left for the response {name!r}: it is missing in all. Remove it.")
         how = "made NaN by a transform" if transformed else "missing"
         kept = np.ones(len(self.rows), dtype=bool)
         if not transformed:

@@ -96,9 +96,7 @@ class Factor:
             return call
 
         expression = self.expression
-        names = {
-            key: remembering(item) if is_stateful(item) else item for key, item in expression.values.items()
-        }
+        names = {key: remembering(item) if is_stateful(item) else item for key, item in expression.values.items()}
         # The user's function may write to its argument, so anything but a bare column gets copies.
         names |= {key: frame.columns[name].copy(deep=bool(names)) for key, name in expression.columns.items()}
         try:

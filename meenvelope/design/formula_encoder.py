@@ -41,9 +41,7 @@ def columns_of(expressions: dict[str, Expression], codes: tuple[str, ...]) -> tu
 class Training:
     """The factors of a formula after learning from the rows of a frame that `kept` marks."""
 
-    def __init__(
-        self, formula: Formula, expressions: dict[str, Expression], frame: Frame, kept: Array
-    ) -> None:
+    def __init__(self, formula: Formula, expressions: dict[str, Expression], frame: Frame, kept: Array) -> None:
         self.formula = formula
         self.expressions = expressions
         self.n_rows = int(kept.sum())
@@ -129,15 +127,11 @@ class FormulaEncoder:
         training.y = np.empty((0, 0))  # the design has its own
         return training
 
-    def encode(
-        self, table: Table, need_z: bool, need_responses: bool
-    ) -> tuple[Array | None, Array, Array | None]:
+    def encode(self, table: Table, need_z: bool, need_responses: bool) -> tuple[Array | None, Array, Array | None]:
         """Return y, x and z for new rows."""
         training = self._training
         formula, (fixed, random) = training.formula, training.codings
-        has_z = need_z or all(
-            name in table for name in columns_of(training.expressions, tuple(random.factors))
-        )
+        has_z = need_z or all(name in table for name in columns_of(training.expressions, tuple(random.factors)))
         codes = formula.predictors if has_z else factors_of(formula.fixed)
         frame = self._read(table, columns_of(training.expressions, codes))
         values = {code: training.predictors[code].apply(frame) for code in codes}
@@ -191,17 +185,11 @@ class FormulaEncoder:
         """Clean a new column, and give it the kind of values that the fitted column had."""
         column, fitted = clean_column(table[name]), self.columns[name].dtype
         if isinstance(fitted, pd.CategoricalDtype):
-            return (
-                column.astype(object).astype(fitted)
-                if column.dropna().isin(fitted.categories).all()
-                else column
-            )
+            return column.astype(object).astype(fitted) if column.dropna().isin(fitted.categories).all() else column
         if fitted.kind not in "iuf":
             return column
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = clean_column(column.astype(object))
         column = column.astype(np.int64) if column.dtype.kind == "b" else parse_numbers(column)
-        refuse_infinite(
-            name, require_numbers(name, column, "A column that was fitted as numbers"), table.index
-        )
+        refuse_infinite(name, require_numbers(name, column, "A column that was fitted as numbers"), table.index)
         return column

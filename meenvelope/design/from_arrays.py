@@ -21,9 +21,7 @@ def design_from_arrays(
 ) -> Design:
     """Clean and check the arrays. As in statsmodels, no constant is added to `exog`."""
     if not mixed and (groups is not None or exog_re is not None):
-        raise ValueError(
-            "ResponseEnvelope takes no groups or exog_re. Use MixedEnvelope for repeated measures."
-        )
+        raise ValueError("ResponseEnvelope takes no groups or exog_re. Use MixedEnvelope for repeated measures.")
     if mixed and groups is None:
         raise ValueError("The model needs subjects: pass groups. For independent rows, use ResponseEnvelope.")
     given = [Matrix(endog, "endog"), Matrix(exog, "exog")]
@@ -69,9 +67,7 @@ def _read(matrix: Matrix, index: pd.Index, prefix: str) -> Columns:
     names = matrix.names or numbered
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
-        raise ValueError(
-            f"{matrix.argument} has {names.count(repeated)} columns named {repeated!r}. Rename them."
-        )
+        raise ValueError(f"{matrix.argument} has {names.count(repeated)} columns named {repeated!r}. Rename them.")
     values = matrix.read(index, names)
     if matrix.names is None and prefix != "y":
         ones = np.flatnonzero(((values == 1) | np.isnan(values)).all(axis=0) & (values == 1).any(axis=0))

@@ -72,9 +72,7 @@ def design_from_formula(
             doubts=doubts,
             formula=formula,
             re_formula=parsed.re_formula,
-            encoder=FormulaEncoder(
-                formula, re_formula, mixed, dict(frame.columns), kept, scope.captured, group_column
-            ),
+            encoder=FormulaEncoder(formula, re_formula, mixed, dict(frame.columns), kept, scope.captured, group_column),
         )
     except ValueError as error:
         # Misread text and empty cells show up as too many or collinear columns, so name that cause first.
@@ -95,9 +93,7 @@ def _refuse_response_as_predictor(formula: Formula, expressions: dict[str, Expre
             )
 
 
-def _read_ids(
-    groups: Any, formula: Formula, table: Table, mixed: bool
-) -> tuple[pd.Series | None, str | None]:
+def _read_ids(groups: Any, formula: Formula, table: Table, mixed: bool) -> tuple[pd.Series | None, str | None]:
     """Return the subject ids, and the column in which new data will have them."""
     if not mixed:
         if groups is not None:

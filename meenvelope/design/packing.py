@@ -111,9 +111,7 @@ class Packer:
         return {
             "names": [self.value(name) for name in index.names],
             "levels": [self.vector(level) for level in levels],
-            "freqs": [
-                getattr(level, "freqstr", None) if level.dtype.kind in "mM" else None for level in levels
-            ],
+            "freqs": [getattr(level, "freqstr", None) if level.dtype.kind in "mM" else None for level in levels],
             "codes": codes,
         }
 

@@ -23,9 +23,7 @@ def partition(
     for name in _names(envelope):
         columns = _columns_named(name, x.names, terms, variables)
         if len(spanning) == 1 and columns == (spanning[0],):
-            raise ValueError(
-                f"envelope names {name!r}, but the intercept is never constrained. Leave it out."
-            )
+            raise ValueError(f"envelope names {name!r}, but the intercept is never constrained. Leave it out.")
         chosen[list(columns)] = True
     identity = np.eye(k)
     basis, constrained = identity.copy(), chosen.copy()
@@ -71,9 +69,5 @@ def _columns_named(
     if len(matches) == 1:
         return known[matches[0]]
     if matches:
-        raise ValueError(
-            f"envelope names {name!r}, which could mean {listing(matches)}. List the terms meant."
-        )
-    raise ValueError(
-        f"envelope names {name!r}, which is not a term of the model. {suggest(name, terms, 'terms')}"
-    )
+        raise ValueError(f"envelope names {name!r}, which could mean {listing(matches)}. List the terms meant.")
+    raise ValueError(f"envelope names {name!r}, which is not a term of the model. {suggest(name, terms, 'terms')}")

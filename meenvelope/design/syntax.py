@@ -146,9 +146,7 @@ def _refuse_misread_operators(node: ParseNode) -> None:
             "or inside I()."
         )
     if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
-        raise ValueError(
-            f"In a formula {_source(node)!r} means interactions, not a power. Write I({_source(node)})."
-        )
+        raise ValueError(f"In a formula {_source(node)!r} means interactions, not a power. Write I({_source(node)}).")
     if node.type == "PYTHON_EXPR":
         _expression(node.token.extra)
     for child in node.args:
@@ -167,8 +165,7 @@ def _terms(node: ParseNode) -> tuple[Term, ...]:
 def _random_part(bars: list[ParseNode], re_formula: str | None) -> tuple[tuple[Term, ...], str, str | None]:
     if bars and re_formula is not None:
         raise ValueError(
-            f"The random terms are given twice, as ({_source(bars[0])}) and as re_formula={re_formula!r}. "
-            "Keep one."
+            f"The random terms are given twice, as ({_source(bars[0])}) and as re_formula={re_formula!r}. Keep one."
         )
     if not bars:
         re_formula = "1" if re_formula is None else re_formula

@@ -174,9 +174,7 @@ def align(values: Any, index: pd.Index, argument: str) -> pd.Series:
     if isinstance(values, (pd.Series, pd.DataFrame)):
         return series.iloc[row_order(series.index, index, argument)]
     if len(series) != len(index):
-        raise ValueError(
-            f"{argument} has {count(len(series), 'value')} but the data have {count(len(index), 'row')}."
-        )
+        raise ValueError(f"{argument} has {count(len(series), 'value')} but the data have {count(len(index), 'row')}.")
     return series
 
 
@@ -187,12 +185,9 @@ def row_order(given: pd.Index, wanted: pd.Index, argument: str) -> Array | slice
     advice = "Give them the same index, or pass .to_numpy() to match rows by position."
     if not (given.is_unique and wanted.is_unique):
         raise ValueError(
-            f"The index of {argument} differs from the data's, and repeated labels leave no way to align "
-            f"them. {advice}"
+            f"The index of {argument} differs from the data's, and repeated labels leave no way to align them. {advice}"
         )
     order = given.get_indexer(wanted) if given.nlevels == wanted.nlevels else np.full(len(wanted), -1)
     if (order < 0).any():
-        raise ValueError(
-            f"The index of {argument} lacks the data's row {show(wanted[np.argmax(order < 0)])}. {advice}"
-        )
+        raise ValueError(f"The index of {argument} lacks the data's row {show(wanted[np.argmax(order < 0)])}. {advice}")
     return order

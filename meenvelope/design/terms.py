@@ -64,11 +64,7 @@ class Coding:
         try:
             infos = patsy.design_matrix_builders([lookups], lambda: [stand_ins], patsy.EvalEnvironment([]))
         except (patsy.PatsyError, ValueError, TypeError) as error:
-            custom = [
-                (f, f.levels)
-                for f in self.factors.values()
-                if f.levels is not None and f.contrast is not None
-            ]
+            custom = [(f, f.levels) for f in self.factors.values() if f.levels is not None and f.contrast is not None]
             levels = "".join(f" {f.name!r} has the levels {listing(known)}." for f, known in custom)
             raise ValueError(f"Cannot code the formula's factors: {error}.{levels}") from None
         return infos[0].term_codings

@@ -85,13 +85,9 @@ class Unpacker:
                 return pd.Series(array)
             case "times":
                 times = pd.Series(array.view(packed["dtype"]))
-                return (
-                    times if packed["tz"] is None else times.dt.tz_localize("UTC").dt.tz_convert(packed["tz"])
-                )
+                return times if packed["tz"] is None else times.dt.tz_localize("UTC").dt.tz_convert(packed["tz"])
             case "periods":
-                return pd.Series(
-                    pd.arrays.PeriodArray(array, dtype=pd.api.types.pandas_dtype(packed["dtype"]))
-                )
+                return pd.Series(pd.arrays.PeriodArray(array, dtype=pd.api.types.pandas_dtype(packed["dtype"])))
             case "intervals":
                 sides = self.vector(packed["left"]), self.vector(packed["right"])
                 return pd.Series(pd.arrays.IntervalArray.from_arrays(*sides, closed=packed["closed"]))

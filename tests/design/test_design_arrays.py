@@ -20,9 +20,7 @@ def test_arrays_match_the_formula():
 
 
 def test_frames_keep_their_names_and_are_aligned():
-    design = from_arrays(
-        Y[::-1], X, DATA["id"], Z.sample(frac=1, random_state=0), time=DATA["t"], envelope="t"
-    )
+    design = from_arrays(Y[::-1], X, DATA["id"], Z.sample(frac=1, random_state=0), time=DATA["t"], envelope="t")
     assert_same(design, build("y1 + y2 ~ age + t", DATA[::-1], re_formula="t", envelope="t"), names=False)
     assert (design.x_names, design.group_labels.name) == (("const", "age", "t"), "id")
     pd.testing.assert_series_equal(design.time, DATA["t"][::-1])

@@ -88,9 +88,7 @@ def test_levels_match_across_types():
 
 
 def test_ordered_categories_keep_their_order():
-    design = build(
-        "y1 ~ I(arm > 'b')", DATA.assign(arm=pd.Categorical(DATA["arm"], list("cba"), ordered=True))
-    )
+    design = build("y1 ~ I(arm > 'b')", DATA.assign(arm=pd.Categorical(DATA["arm"], list("cba"), ordered=True)))
     assert design.encode({"arm": ["a", "c"]}).x[:, 1].tolist() == [1, 0]
 
 

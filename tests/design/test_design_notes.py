@@ -33,9 +33,7 @@ def test_subjects_with_fewer_visits_than_random_terms_are_kept():
 
 def test_a_random_term_that_never_varies_within_a_subject():
     (note,) = build(re_formula="t + smoker").notes
-    assert note.startswith(
-        "The random terms 'Intercept' and 'smoker[T.True]' are all constant within subjects"
-    )
+    assert note.startswith("The random terms 'Intercept' and 'smoker[T.True]' are all constant within subjects")
 
 
 @pytest.fixture

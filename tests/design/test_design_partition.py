@@ -10,9 +10,7 @@ def projector(matrix):
 
 
 def assert_free_span(design, *columns):
-    np.testing.assert_allclose(
-        projector(design.x @ design.free), projector(np.column_stack(columns)), atol=1e-9
-    )
+    np.testing.assert_allclose(projector(design.x @ design.free), projector(np.column_stack(columns)), atol=1e-9)
     assert abs(np.linalg.det(np.hstack([design.free, design.constrained]))) == pytest.approx(1)
     assert set(design.constrained.flat) <= {0, 1} and (design.constrained.sum(axis=0) == 1).all()
 
@@ -70,9 +68,7 @@ def test_a_constant_anywhere_in_an_array(constant):
 def test_a_constant_made_of_unequal_weights():
     data = study()
     share = data["dose"] / 10
-    assert_free_span(
-        from_arrays(data["y1"], np.column_stack([3 * share, data["t"], 7 - 7 * share])), np.ones(48)
-    )
+    assert_free_span(from_arrays(data["y1"], np.column_stack([3 * share, data["t"], 7 - 7 * share])), np.ones(48))
 
 
 @pytest.mark.parametrize(

@@ -14,9 +14,7 @@ factors = st.tuples(
     st.sampled_from(["arm", "C(arm)", "C(arm, Sum)", "C(arm, Treatment('b'))", "C(arm, Poly)"]),
     st.sampled_from(["smoker", "C(smoker, Helmert)"]),
     st.sampled_from(["t", "I(t ** 2)", "C(t > 1)", "standardize(t, ddof=1)"]),
-    st.sampled_from(
-        ["dose", "center(np.log(dose))", "bs(dose, df=3)", "cr(dose, df=2, constraints='center')"]
-    ),
+    st.sampled_from(["dose", "center(np.log(dose))", "bs(dose, df=3)", "cr(dose, df=2, constraints='center')"]),
 )
 
 
@@ -37,8 +35,7 @@ def test_columns_are_patsys(terms):
     np.testing.assert_allclose(design.x, expected, atol=1e-11)
     assert list(design.x_names) == expected.design_info.column_names
     assert design.terms == {
-        name: tuple(range(span.start, span.stop))
-        for name, span in expected.design_info.term_name_slices.items()
+        name: tuple(range(span.start, span.stop)) for name, span in expected.design_info.term_name_slices.items()
     }
     np.testing.assert_allclose(through_file(design).encode(DATA[7:9]).x, design.x[7:9], atol=1e-12)
 
@@ -59,11 +56,7 @@ def test_bar_and_cbind_mean_the_same_as_the_options(terms, random, bar_first, cb
 
 
 @seeded
-@given(
-    st.lists(
-        st.text("ab é.|^~+-*()[]'\"\\`#:,%<>Q", min_size=1, max_size=8), min_size=3, max_size=3, unique=True
-    )
-)
+@given(st.lists(st.text("ab é.|^~+-*()[]'\"\\`#:,%<>Q", min_size=1, max_size=8), min_size=3, max_size=3, unique=True))
 def test_any_name_works_through_q(names):
     response, predictor, subject = names
     data = DATA[["y1", "dose", "id"]].set_axis(names, axis=1)

@@ -110,15 +110,11 @@ def test_dtypes_with_a_missing_value(column, dtype):
 
 def test_decimals_and_numeric_text_responses():
     data = study()
-    odd = data.assign(
-        dose=data["dose"].map(Decimal), y1=data["y1"].map(" {} ".format), y2=data["y2"].map(str)
-    )
+    odd = data.assign(dose=data["dose"].map(Decimal), y1=data["y1"].map(" {} ".format), y2=data["y2"].map(str))
     odd["y3"] = pd.array([Decimal(value) for value in data["y3"]], dtype=pd.ArrowDtype(pa.decimal128(12, 6)))
     formula = "y1 + np.log(y2) + y3 ~ dose"
     assert_same(build(formula, odd), build(formula, data))
-    assert_same(
-        build(formula, with_value(odd, "y1", [2], " ")), build(formula, with_value(data, "y1", [2], np.nan))
-    )
+    assert_same(build(formula, with_value(odd, "y1", [2], " ")), build(formula, with_value(data, "y1", [2], np.nan)))
 
 
 def test_unused_levels_and_empty_rows_are_pruned():
@@ -164,9 +160,7 @@ def test_nan_in_an_unused_column_costs_no_row():
     assert_same(build(data=pd.concat([data, data[["other"]]], axis=1)), build())
 
 
-@pytest.mark.parametrize(
-    "shift, scale", [(2000, 1), (1.7e9, 86400), (1.7e9, 1), (1.7e18, 8.64e13), (0, 1e-9)]
-)
+@pytest.mark.parametrize("shift, scale", [(2000, 1), (1.7e9, 86400), (1.7e9, 1), (1.7e18, 8.64e13), (0, 1e-9)])
 def test_origin_and_unit_of_time_are_not_collinearity(shift, scale):
     data = study()
     data["t"] = shift + scale * data["t"]
@@ -193,9 +187,7 @@ def test_origin_and_unit_of_responses(shift, scale):
 def test_reordered_responses_and_terms():
     design, plain = build("y3 + y1 + y2 ~ t + age + arm"), build()
     np.testing.assert_array_equal(design.y, plain.y[:, [2, 0, 1]])
-    np.testing.assert_array_equal(
-        design.x, plain.x[:, [plain.x_names.index(name) for name in design.x_names]]
-    )
+    np.testing.assert_array_equal(design.x, plain.x[:, [plain.x_names.index(name) for name in design.x_names]])
 
 
 def test_quoted_names_are_shown_clean():
@@ -245,9 +237,7 @@ def test_numpy_without_an_import_and_the_callers_own_function():
         return values
 
     data = study()
-    design = build(
-        "np.log(y1) ~ halve(dose) + I(dose**2)", data, eval_env=patsy.EvalEnvironment([{"halve": halve}])
-    )
+    design = build("np.log(y1) ~ halve(dose) + I(dose**2)", data, eval_env=patsy.EvalEnvironment([{"halve": halve}]))
     np.testing.assert_array_equal(design.y[:, 0], np.log(data["y1"]))
     np.testing.assert_array_equal(design.x[:, 1:].T, [data["dose"] / 2, data["dose"] ** 2])
     pd.testing.assert_frame_equal(data, study())
@@ -257,9 +247,7 @@ def test_functions_that_reorder_or_look_up_rows():
     data = study()
     weights = pd.Series([5.0, 1.0, 2.0], index=[3, 1, 2])
     names = {"ranked": lambda x: x.sort_values().cumsum(), "weights": weights}
-    design = build(
-        "y1 ~ ranked(dose) + weights.loc[3 - id % 3]", data, eval_env=patsy.EvalEnvironment([names])
-    )
+    design = build("y1 ~ ranked(dose) + weights.loc[3 - id % 3]", data, eval_env=patsy.EvalEnvironment([names]))
     np.testing.assert_array_equal(design.x[:, 1], data["dose"].sort_values().cumsum().sort_index())
     np.testing.assert_array_equal(design.x[:, 2], weights.loc[3 - data["id"] % 3])
 
@@ -323,9 +311,7 @@ def test_subset():
 
 def test_the_design_owns_its_data():
     data, knots = study(), [4.0, 6.0]
-    design = build(
-        "y1 ~ bs(dose, knots=knots)", data, time="t", eval_env=patsy.EvalEnvironment([{"knots": knots}])
-    )
+    design = build("y1 ~ bs(dose, knots=knots)", data, time="t", eval_env=patsy.EvalEnvironment([{"knots": knots}]))
     pd.testing.assert_frame_equal(data, study())
     data.loc[:, ["y1", "dose"]], data.loc[:, "t"], data.index.name, knots[0] = 0.0, 0, "changed", 1.0
     expected = build("y1 ~ bs(dose, knots=[4, 6])")

@@ -71,13 +71,9 @@ VECTORS = {
     "durations": DAYS - DAYS[0],
     "periods": DAYS.to_period("D"),
     "intervals": pd.interval_range(0, 48),
-    "categories": pd.CategoricalIndex(
-        [f"v{i}" for i in range(48)], [f"v{i}" for i in range(50, -1, -1)], True
-    ),
+    "categories": pd.CategoricalIndex([f"v{i}" for i in range(48)], [f"v{i}" for i in range(50, -1, -1)], True),
     "uuids": pd.Index([uuid.UUID(int=i) for i in range(48)]),
-    "mixed": pd.Index(
-        [None, np.nan, pd.NA, Decimal("1.5"), b"x", "a", DAYS[0], True, *range(2, 42)], dtype=object
-    ),
+    "mixed": pd.Index([None, np.nan, pd.NA, Decimal("1.5"), b"x", "a", DAYS[0], True, *range(2, 42)], dtype=object),
     "multi": pd.MultiIndex.from_arrays(
         [pd.Categorical(list("ba") * 24), DAYS.tz_localize("UTC"), [np.nan, *range(47)]], names=["a", None, 3]
     ),
@@ -138,9 +134,7 @@ def test_a_dateutil_time_zone():
 
 def test_state_holds_only_what_the_model_uses():
     data = DATA.assign(secret="confidential")
-    meta, arrays = build(
-        FORMULA, data, eval_env=patsy.EvalEnvironment([{"token": "confidential"}])
-    ).to_state()
+    meta, arrays = build(FORMULA, data, eval_env=patsy.EvalEnvironment([{"token": "confidential"}])).to_state()
     assert [name for name, _ in meta["source"]["columns"]] == ["y1", "y2", "arm", "age", "dose", "t"]
     assert meta["matrices"] == {} and meta["source"]["variables"] == []
     assert "meenvelope" not in json.dumps(meta)

@@ -1,0 +1,116 @@
+"""The EM algorithm of Shi, Ma and Liu, with the 1D algorithm of Cook and Zhang for Γ.
+
+The E-step's sums are read off the gradient, which by Fisher's identity holds the same conditional
+moments. So EM shares the reduced data, and the handling of missing responses, with exact ML.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from meenvelope._typing import Array
+from meenvelope.estimation.buckets import Reduced
+from meenvelope.estimation.grassmann import LogDeterminants
+from meenvelope.estimation.likelihood import Evaluation
+from meenvelope.estimation.linalg import psd_factor
+from meenvelope.estimation.newton import NOT_FINITE, STEP_LIMIT, Fit
+from meenvelope.estimation.parameters import Covariances
+
+EM_TOLERANCE = 1e-3
+_SETTLED = "the relative change in the coefficients is below the tolerance"
+
+
+def one_direction_at_a_time(residual: Array, total: Array, u: int) -> Array:
+    """The 1D algorithm: an orthogonal basis whose first u columns estimate Γ."""
+    r = len(residual)
+    basis = np.eye(r)
+    for done in range(u if u < r else 0):
+        rest = basis[:, done:]
+        matrices = np.array([rest.T @ residual @ rest, np.linalg.inv(rest.T @ total @ rest)])
+        objective = LogDeterminants(np.ones(2), matrices)
+        size = r - done
+        rolls = (np.arange(size) + np.arange(size)[:, None]) % size
+        starts = np.concatenate([vectors.T[rolls].swapaxes(1, 2) for vectors in np.linalg.eigh(matrices)[1]])
+        bases, values = objective.minimize(starts[np.argsort(objective(starts, 1))[:4]], 1, tolerance=1e-12)
+        basis[:, done:] = rest @ bases[values.argmin()]
+    return basis
+
+
+def paper_start(data: Reduced, u: int) -> tuple[Covariances, Array]:
+    """Zero coefficients and identity covariances, in the user's own columns."""
+    coordinates = data.coordinates
+    factor = coordinates.working_random_factor(np.eye(data.q * data.r))
+    return Covariances(u, np.eye(data.r), np.ones(data.r), factor), -coordinates.offset / data.scale
+
+
+def _step(evaluation: Evaluation, gram: Array, u: int) -> tuple[Covariances, Array]:
+    data, old, gradient = evaluation.data, evaluation.covariances, evaluation.gradient
+    first = data.k - data.p
+    # Regress the conditional mean of Y - bZ on X. The triangular root keeps the free columns first.
+    root = np.linalg.cholesky(gram).T
+    change = np.linalg.solve(root.T, -gradient.mean / 2)
+    explained = (root @ evaluation.mean + change) @ old.root.T
+    residual = old.root @ (data.n_rows * np.eye(data.r) - gradient.residual - change.T @ change) @ old.root.T
+    total = residual + explained[first:].T @ explained[first:]
+    basis = one_direction_at_a_time(residual / data.n_rows, total / data.n_rows, u)
+    inside, outside = basis[:, :u], basis[:, u:]
+    explained[first:] = explained[first:] @ inside @ inside.T
+    blocks = block_diag(psd_factor(inside.T @ residual @ inside), psd_factor(outside.T @ total @ outside))
+    factor = old.frame_factor
+    if factor.size:
+        factor = old.factor @ psd_factor(np.eye(len(factor)) - factor.T @ gradient.random @ factor / data.n_groups)
+    return Covariances.from_root(u, basis, basis @ blocks / np.sqrt(data.n_rows), factor), np.linalg.solve(
+        root, explained
+    )
+
+
+def expectation_maximization(
+    data: Reduced, u: int, tolerance: float, max_steps: int, start: tuple[Covariances, Array] | None = None
+) -> Fit:
+    """Iterate until the constrained coefficients, or at u = 0 the variances, change by less than `tolerance`."""
+    covariances, coefficients = start or paper_start(data, u)
+    coordinates = data.coordinates
+    slopes = np.linalg.solve(coordinates.order, coordinates.x_basis)[data.k - data.p :]
+
+    def watched(covariances: Covariances, coefficients: Array) -> Array:
+        if u == 0:
+            return np.r_[np.sum(covariances.root**2, axis=1), np.sum(covariances.factor**2, axis=1)]
+        return slopes @ coefficients
+
+    def evaluate(covariances: Covariances, coefficients: Array) -> Evaluation:
+        return Evaluation(data, covariances, mean=coefficients @ covariances.whitener.T)
+
+    evaluation = evaluate(covariances, coefficients)
+    gram = np.sum([np.einsum("csma,csmb->ab", bucket.x, bucket.x) for bucket in data.buckets], axis=0)
+    trace, message = [evaluation.deviance], STEP_LIMIT
+    for _ in range(max_steps):
+        before = watched(covariances, coefficients)
+        try:
+            with np.errstate(divide="raise", invalid="raise", over="raise"):
+                proposal = _step(evaluation, gram, u)
+                evaluation = evaluate(*proposal)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            message = NOT_FINITE
+            break
+        covariances, coefficients = proposal
+        trace.append(evaluation.deviance)
+        after = watched(covariances, coefficients)
+        if np.abs(after - before).sum() <= tolerance * np.abs(after).sum():
+            message = _SETTLED
+            break
+    norm = gradient_norm(evaluation)
+    return Fit(
+        covariances,
+        coefficients,
+        trace[-1],
+        len(trace) - 1,
+        norm,
+        message,
+        message == _SETTLED,
+        trace=tuple(trace),
+    )
+
+
+def gradient_norm(evaluation: Evaluation) -> float:
+    """Of the gradient by the free coefficients, in the inverse of their Hessian."""
+    gradient = evaluation.gradient.mean.ravel()
+    return float(np.sqrt(max(gradient @ evaluation.mean_covariance @ gradient / 2, 0)))

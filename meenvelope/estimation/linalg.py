@@ -1,0 +1,110 @@
+"""Small-matrix kernels, batched over a leading axis."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from meenvelope._typing import Array
+
+
+def transposed(stack: Array) -> Array:
+    return stack.swapaxes(-1, -2)
+
+
+def symmetrized(stack: Array) -> Array:
+    return (stack + transposed(stack)) / 2
+
+
+def cholesky(matrix: Array) -> Array:
+    """Lower Cholesky factor of one matrix, without numpy's overhead."""
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return factor
+
+
+def cholesky_solve(factor: Array, right: Array) -> Array:
+    return lapack.dpotrs(factor, right, lower=True)[0] if right.size else right
+
+
+def triangular_factor(rows: Array) -> Array:
+    """At most as many rows as columns, with the same cross-product as `rows`."""
+    count, width = rows.shape
+    if count <= width:
+        return rows
+    block = max(4 * width, 2**16 // width)  # stays in cache
+    if count > block:
+        parts = [triangular_factor(rows[start : start + block]) for start in range(0, count, block)]
+        return triangular_factor(np.concatenate(parts))
+    return lapack.dgeqrf(rows)[0][:width] * _upper_mask(width)
+
+
+@lru_cache(maxsize=16)
+def _upper_mask(size: int) -> Array:
+    return np.triu(np.ones((size, size)))
+
+
+def psd_factor(matrix: Array) -> Array:
+    """A square factor of a symmetric matrix, whose negative eigenvalues count as zero."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def psd_inverse(matrix: Array) -> Array:
+    """A generalised inverse that ignores unidentified directions, whatever the scale of the rest."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    kept = values > 1e-13 * values[-1]
+    half = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+    return half @ half.T
+
+
+def inverse_root(stack: Array) -> tuple[Array, Array]:
+    """Inverse Cholesky factors W, so that each inverse is W'W, and the log-determinants."""
+    count, size, _ = stack.shape
+    if count >= 3 * size + 8 and size <= 32:
+        root = _bordered_inverse_root(stack)
+    else:
+        root = np.linalg.cholesky(stack)
+        if size >= 10:
+            for factor in root:
+                lapack.dtrtri(factor.T, overwrite_c=True)
+        else:
+            root = np.linalg.inv(root)
+    return root, -2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
+
+
+def _bordered_inverse_root(stack: Array) -> Array:
+    """One row at a time across the whole batch: for many small matrices this beats LAPACK."""
+    matrices = np.ascontiguousarray(stack.transpose(1, 2, 0))
+    root = np.zeros_like(matrices)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for j in range(len(matrices)):
+            done = root[:j, :j]
+            row = np.einsum("abn,bn->an", done, matrices[j, :j])
+            root[j, j] = pivot = (matrices[j, j] - np.einsum("an,an->n", row, row)) ** -0.5
+            row *= -pivot
+            np.einsum("an,abn->bn", row, done, out=root[j, :j])
+    if root.size and not np.isfinite(root[-1]).all():
+        raise np.linalg.LinAlgError("a matrix is not positive definite")
+    return np.ascontiguousarray(root.transpose(2, 0, 1))
+
+
+@lru_cache(maxsize=16)
+def lower_indices(size: int) -> tuple[Array, Array]:
+    """Rows and columns of the lower triangle, the order of all covariance parameters."""
+    rows, columns = np.tril_indices(size)
+    return rows, columns
+
+
+@lru_cache(maxsize=16)
+def lower_positions(size: int) -> Array:
+    """For each entry of a symmetric matrix, its place in `lower_indices`."""
+    rows, columns = lower_indices(size)
+    positions = np.empty((size, size), dtype=np.intp)
+    positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
+    return positions

@@ -1,0 +1,216 @@
+"""Climb to a local maximum of the likelihood.
+
+Each round centres a chart on the current point and builds a metric there. Its first step is Newton's;
+further steps reuse the metric with BFGS updates for as long as that is cheaper than a new one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.estimation.buckets import Reduced
+from meenvelope.estimation.chart import Chart
+from meenvelope.estimation.likelihood import Evaluation, try_evaluation
+from meenvelope.estimation.metric import Solver, affords_hessian, newton_metric, structured_metric
+from meenvelope.estimation.parameters import Covariances
+
+FINAL_TOLERANCE = 1e-10  # on the deviance still to be gained
+MAX_STEPS = 2000
+
+CONVERGED = "the gain left is below the tolerance"
+ROUNDING = "the gain left is below rounding error"
+STALLED = "no step lowered the deviance"
+STEP_LIMIT = "the step limit was reached"
+NOT_FINITE = "the likelihood is not finite"
+ABANDONED = "the start was abandoned"
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Where a climb ended."""
+
+    covariances: Covariances
+    coefficients: Array  # as Evaluation.coefficients
+    deviance: float
+    steps: int
+    gradient_norm: float  # in the inverse metric, so free of units
+    message: str
+    converged: bool
+    starts: int = 1
+    trace: tuple[float, ...] = ()
+
+    @property
+    def u(self) -> int:
+        return self.covariances.u
+
+
+Abandon = Callable[[Evaluation, float], bool]
+
+
+def maximize(
+    data: Reduced,
+    start: Covariances,
+    *,
+    reml: bool = False,
+    tolerance: float = FINAL_TOLERANCE,
+    max_steps: int = MAX_STEPS,
+    abandon: Abandon | None = None,
+    guide: tuple[Chart, Solver] | None = None,
+) -> Fit:
+    """Climb from `start`.
+
+    `abandon` sees the current point and the gain predicted there. `guide` is a chart centred on `start`
+    with a metric from similar data, to spare the first Hessian.
+    """
+    evaluation = try_evaluation(data, start, reml)
+    if evaluation is None:
+        return Fit(start, np.full((data.k, data.r), np.nan), np.inf, 0, np.nan, NOT_FINITE, False)
+    climb = _Climb(evaluation, tolerance, max_steps, abandon)
+    del evaluation  # on large data each one that is kept alive is hundreds of megabytes
+    with np.errstate(all="ignore"):
+        try:
+            message = climb.run(guide)
+        except np.linalg.LinAlgError:
+            message = NOT_FINITE
+    end = climb.current
+    norm = float(np.sqrt(max(2 * climb.gain, 0)))
+    return Fit(
+        end.covariances,
+        end.coefficients,
+        end.deviance,
+        climb.steps,
+        norm,
+        message,
+        message in (CONVERGED, ROUNDING),
+    )
+
+
+def make_guide(evaluation: Evaluation) -> tuple[Chart, Solver]:
+    chart = Chart(evaluation.covariances)
+    if affords_hessian(evaluation.data):
+        return chart, newton_metric(chart, evaluation, 0.0)[0]
+    return chart, structured_metric(chart, evaluation)
+
+
+class _Climb:
+    def __init__(self, start: Evaluation, tolerance: float, max_steps: int, abandon: Abandon | None) -> None:
+        self.current, self.tolerance, self.max_steps, self.abandon = start, tolerance, max_steps, abandon
+        self.data = start.data
+        self.steps, self.gain = 0, np.inf
+        self.exact = affords_hessian(self.data)
+        self.reuse = int(min(2 + 1.5 * self.data.hessian_cost / self.data.evaluation_cost, 12)) if self.exact else 25
+
+    def run(self, guide: tuple[Chart, Solver] | None) -> str:
+        damping, failures = 0.0, 0
+        while self.steps < self.max_steps:
+            before = self.current.deviance
+            if guide is not None:
+                (chart, solve), guide = guide, None
+                finished = self._round(chart, solve, self.reuse, trusted=not self.exact)
+            else:
+                chart = Chart(self.current.covariances)
+                if self.exact:
+                    solve, damping = newton_metric(chart, self.current, damping / 8 if damping > 2e-3 else 0.0)
+                else:
+                    solve = structured_metric(chart, self.current)
+                finished = self._round(chart, solve, self.reuse, trusted=damping == 0)
+            if finished:
+                if self.gain >= self.tolerance:
+                    return ABANDONED
+                if not self._leave_boundary():
+                    return CONVERGED
+            elif before - self.current.deviance <= self._noise():
+                failures += 1
+                if failures == 3:
+                    if not self._leave_boundary():
+                        return ROUNDING if self.gain < max(1e-4, 100 * self._noise()) else STALLED
+                    failures = 0
+            else:
+                failures = 0
+        return STEP_LIMIT
+
+    def _noise(self) -> float:
+        return 1e-13 * float(self.data.n_cells.sum()) + 1e-14 * abs(self.current.deviance)
+
+    def _round(self, chart: Chart, solve: Solver, length: int, trusted: bool) -> bool:
+        """Step within one chart. True if the climb is over: converged or abandoned."""
+        theta = np.zeros(chart.size)
+        gradient = chart.gradient(self.current, theta)
+        history: list[tuple[Array, Array, float]] = []
+        # Without the exact Hessian one small prediction proves little, so it has to be smaller.
+        tolerance = self.tolerance if self.exact else self.tolerance / 30
+        for taken in range(length + 1):
+            step = -_bfgs_solve(solve, history, gradient)
+            slope = float(gradient @ step)
+            self.gain = -slope / 2
+            if self.gain < tolerance and (trusted or self.gain < 1e-3 * tolerance):
+                return True
+            if trusted and self.abandon and self.gain >= self.tolerance and self.abandon(self.current, self.gain):
+                return True
+            if taken == length or self.steps >= self.max_steps or not np.isfinite(slope):
+                break
+            fraction = self._line_search(chart, theta, step, slope)
+            if fraction is None:
+                break
+            step *= fraction
+            theta = theta + step
+            previous, gradient = gradient, chart.gradient(self.current, theta)
+            change = gradient - previous
+            bend = float(step @ change)
+            if bend > -1e-3 * fraction * slope:
+                history.append((step, change, bend))
+            elif self.exact:
+                break
+            if chart.stride(theta) > (0.7 if self.exact else 1.5):
+                break
+        return False
+
+    def _line_search(self, chart: Chart, theta: Array, step: Array, slope: float) -> float | None:
+        fraction = min(1.0, 1.0 / chart.stride(step))
+        for _ in range(12):
+            trial = try_evaluation(self.data, chart.point(theta + fraction * step), self.current.reml)
+            change = np.inf if trial is None else trial.deviance - self.current.deviance
+            if trial is not None and change <= 1e-4 * fraction * slope + self._noise():
+                self.current = trial
+                self.steps += 1
+                return fraction
+            del trial
+            if -slope * fraction < self._noise():
+                break
+            fraction *= min(max(-slope * fraction / (2 * (change - slope * fraction)), 0.1), 0.5)
+        return None
+
+    def _leave_boundary(self) -> bool:
+        """Add variance to Σ_b where its factor is zero, and so has no gradient, but the likelihood wants some."""
+        current = self.current
+        if not current.random_precision.size:
+            return False
+        values, vectors = np.linalg.eigh(current.random_precision)
+        whitener = vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+        slopes, directions = np.linalg.eigh(whitener.T @ current.gradient.random @ whitener)
+        slopes = np.minimum(slopes, 0)
+        if self.data.n_groups * slopes[0] ** 2 / 2 < max(100 * self.tolerance, 1e-5):
+            return False
+        scoring_step = whitener @ directions * np.sqrt(-self.data.n_groups * slopes)
+        for shrink in (1.0, 0.4, 0.1):
+            factor = np.hstack([current.covariances.frame_factor, shrink * scoring_step])
+            trial = try_evaluation(self.data, current.covariances.with_frame_factor(factor), current.reml)
+            if trial is not None and trial.deviance < current.deviance - self.tolerance - self._noise():
+                self.current = trial
+                self.steps += 1
+                return True
+        return False
+
+
+def _bfgs_solve(solve: Solver, history: list[tuple[Array, Array, float]], gradient: Array) -> Array:
+    """The two-loop recursion."""
+    weights = []
+    for step, change, bend in reversed(history):
+        weights.append(step @ gradient / bend)
+        gradient = gradient - weights[-1] * change
+    direction = solve(gradient)
+    for (step, change, bend), weight in zip(history, reversed(weights)):
+        direction += (weight - change @ direction / bend) * step
+    return direction

@@ -1,0 +1,92 @@
+"""Decide which u to fit, and fit them."""
+
+from dataclasses import dataclass
+
+from meenvelope.estimation.buckets import Reduced
+from meenvelope.estimation.criteria import NEGLIGIBLE, Criterion, bartlett_factor
+from meenvelope.estimation.em import expectation_maximization
+from meenvelope.estimation.likelihood import Evaluation
+from meenvelope.estimation.newton import MAX_STEPS, NOT_FINITE, Fit, maximize
+from meenvelope.estimation.parameters import Covariances
+from meenvelope.estimation.search import Search, climb_cost
+from meenvelope.estimation.starts import off_boundary, split_strata
+
+_RIVALS = 4
+_RIVAL_GAP = 40.0  # in deviance; further behind, a local maximum hardly ever wins in a resample
+
+Path = dict[int, list[Fit]]  # for each u the best fit, then close local maxima
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str = "ml"
+    max_steps: int = MAX_STEPS
+    em_tolerance: float = 0.0
+
+
+def is_small(data: Reduced) -> bool:
+    """Whether fitting every u is cheap enough to do unasked."""
+    return data.r <= 15 and data.r * climb_cost(data) < 2.5e6
+
+
+def with_bartlett(criterion: Criterion, data: Reduced, standard: Covariances) -> Criterion:
+    factor = bartlett_factor(Evaluation(data, standard), split_strata(data))
+    return Criterion(criterion.name, factor, criterion.alpha)
+
+
+def fit_path(data: Reduced, wanted: int | Criterion | None, method: Method) -> Path:
+    """Fit u = r and what else `wanted` needs: one u, those that a criterion could choose, or all for None."""
+    r = data.r
+    fitter = _EmFitter(data, method) if method.name == "em" else Search(data, method.max_steps)
+    standard = fitter.maxima[r][0]
+    if standard.message == NOT_FINITE:
+        raise ValueError(
+            "The likelihood is not finite at u = r. Some combination of the responses is probably fitted "
+            "exactly by the predictors and the random effects; remove a response or simplify the model."
+        )
+    if wanted == r:
+        pass
+    elif wanted is None or (is_small(data) if method.name == "ml" else isinstance(wanted, Criterion)):
+        fitter.add(range(r))
+    elif isinstance(wanted, int):
+        fitter.add([wanted])
+    else:
+        criterion = with_bartlett(wanted, data, standard.covariances) if wanted.name == "bicc" else wanted
+        for u in range(r):
+            deviances = {v: fits[0].deviance for v, fits in fitter.maxima.items()}
+            # BIC's contenders are always fitted, because its weights are always reported.
+            if criterion.could_win(data, u, deviances) or Criterion("bic").could_win(data, u, deviances, NEGLIGIBLE):
+                fitter.add([u])
+    fitter.finish()
+    path = {}
+    for u, (best, *others) in sorted(fitter.maxima.items()):
+        close = [fit for fit in others if fit.converged and fit.deviance < best.deviance + _RIVAL_GAP]
+        path[u] = [fitter.best(u), *close[:_RIVALS]]
+    return path
+
+
+def restricted_fit(data: Reduced, starts: list[Covariances], max_steps: int = MAX_STEPS) -> Fit:
+    """REML, climbing from each of the ML maxima."""
+    fits = [maximize(data, off_boundary(start, data.n_groups), reml=True, max_steps=max_steps) for start in starts]
+    return min(fits, key=lambda fit: fit.deviance)
+
+
+class _EmFitter:
+    """The part of `Search` that `fit_path` uses."""
+
+    def __init__(self, data: Reduced, method: Method) -> None:
+        self._data, self._method = data, method
+        self.maxima: Path = {}
+        self.add([data.r])
+
+    def add(self, dimensions: range | list[int]) -> None:
+        for u in dimensions:
+            self.maxima[u] = [
+                expectation_maximization(self._data, u, self._method.em_tolerance, self._method.max_steps)
+            ]
+
+    def finish(self) -> None:
+        """EM has one start, so there is nothing to sweep."""
+
+    def best(self, u: int) -> Fit:
+        return self.maxima[u][0]
