@@ -1,0 +1,52 @@
+"""Model-based standard errors."""
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.estimation.likelihood import Evaluation
+from meenvelope.inference.information import Information
+from meenvelope.inference.small_sample import SmallSample
+from meenvelope.inference.uncertainty import FixedDf, Uncertainty
+
+
+def asymptotic(evaluation: Evaluation, correction: bool, at_maximum: bool) -> Uncertainty:
+    """Proposition 3 as it stands, or the observed information with a small-sample correction.
+
+    Away from a maximum, as after EM, the observed information means little and the expected one is used.
+    """
+    information = Information(evaluation)
+    if not correction or not len(evaluation.free):
+        return FixedDf(information.mean_root(information.expected_inverse))
+    inverse = information.observed_inverse if at_maximum else information.expected_inverse
+    return _Corrected(SmallSample(information), information.mean_root(inverse))
+
+
+class _Corrected:
+    def __init__(self, small: SmallSample, root: Array) -> None:
+        self._small = small
+        self._loss = small.plug_in_loss + small.ml_loss
+        self.root = small.inflated(root, self._loss - small.reml_gain)
+
+    def df(self, contrasts: Array) -> Array:
+        directions = self._small.unit_directions(contrasts)
+        return np.maximum(self._small.satterthwaite(directions) * self._small.kept(directions, self._loss), 1.0)
+
+    def f_reference(self, contrasts: Array) -> tuple[float, float]:
+        """Kenward and Roger's moment matching, which is exact for the F test and for Hotelling's."""
+        rank = len(contrasts)
+        directions = np.linalg.qr((contrasts @ self._small.root).T)[0].T
+        kept = self._small.kept(directions, self._loss).mean()
+        a1, a2 = (value / kept for value in self._small.variability(directions))
+        b = (a1 + 6 * a2) / (2 * rank)
+        g = ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
+        c1, c2, c3 = np.array([g, rank - g, rank + 2 - g]) / (3 * rank + 2 * (1 - g))
+        if rank > 1 and a2 < rank and c3 * b < 1:
+            mean = 1 / (1 - a2 / rank)
+            rho = (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b)) / (rank * mean**2)
+            if rank * rho > 1:
+                df = 4 + (rank + 2) / (rank * rho - 1)
+                return df / (mean * (df - 2)), df
+        # With very few degrees of freedom the moments do not exist. This rule agrees in both exact cases.
+        df = float(np.min(self.df(contrasts)))
+        lost = np.clip(a2 * df / rank - 2, 0, rank - 1)
+        return ((df - lost) / df, df - lost) if df > lost else (np.nan, np.nan)

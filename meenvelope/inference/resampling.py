@@ -1,0 +1,169 @@
+"""Cluster and parametric bootstraps, the jackknife and cross-validation."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from meenvelope._parallel import run_tasks, task_generator
+from meenvelope._typing import Array
+from meenvelope.estimation.estimate import Estimate
+from meenvelope.estimation.likelihood import Evaluation
+from meenvelope.estimation.path import Method, fit_path
+from meenvelope.estimation.reduction import Subjects
+from meenvelope.estimation.sample import Sample
+from meenvelope.inference.refit import NOT_CONVERGED, Refitter, Replicate, is_identified
+
+_JACKKNIFE_GROUPS = 100
+
+
+def _causes(failures: dict[str, int]) -> str:
+    return "; ".join(f"{count:,} {cause}" for cause, count in sorted(failures.items()))
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """The usable replicates, in the user's units."""
+
+    draws: Array  # (B,) the number of each one's resample
+    u: Array
+    params: Array  # (B, k, r)
+    cov_resid: Array
+    cov_re: Array
+    failures: dict[str, int]
+
+    @classmethod
+    def collect(cls, outcomes: Sequence[Replicate | str]) -> "Replicates":
+        kept = {i: outcome for i, outcome in enumerate(outcomes) if isinstance(outcome, Replicate)}
+        failures = dict(Counter(outcome for outcome in outcomes if isinstance(outcome, str)))
+        if len(kept) < 2:
+            raise ValueError(
+                f"Only {len(kept)} of {len(outcomes)} resamples could be fitted ({_causes(failures)}). "
+                'Merge rare factor levels, simplify the model, or use cov_type="asymptotic".'
+            )
+        stacks = {
+            field.name: np.array([getattr(one, field.name) for one in kept.values()]) for field in fields(Replicate)
+        }
+        return cls(np.array(list(kept)), **stacks, failures=failures)
+
+    @property
+    def n_boot(self) -> int:
+        return len(self.draws) + sum(self.failures.values())
+
+    def describe_failures(self) -> str:
+        return (
+            f"Of {self.n_boot:,} resamples, {self.n_boot - len(self.draws):,} were left out: {_causes(self.failures)}."
+        )
+
+    def take(self, draws: Array) -> "Replicates":
+        rows = np.isin(self.draws, draws)
+        return Replicates(
+            self.draws[rows],
+            self.u[rows],
+            self.params[rows],
+            self.cov_resid[rows],
+            self.cov_re[rows],
+            self.failures,
+        )
+
+
+def cluster_weights(n: int, seed: int, draw: int) -> Array:
+    return np.bincount(task_generator(seed, draw).integers(n, size=n), minlength=n)
+
+
+def _refit_weighted(refitter: Refitter, weights: Array) -> Replicate | str:
+    with np.errstate(all="ignore"):  # a response can be constant in a resample
+        try:
+            return refitter(refitter.subjects.reduced(weights))
+        except np.linalg.LinAlgError:
+            return NOT_CONVERGED
+
+
+@dataclass(frozen=True)
+class _ClusterDraw:
+    refitter: Refitter
+    seed: int
+
+    def __call__(self, draw: int) -> Replicate | str:
+        return _refit_weighted(self.refitter, cluster_weights(self.refitter.subjects.n_groups, self.seed, draw))
+
+
+@dataclass(frozen=True)
+class _ParametricDraw:
+    refitter: Refitter
+    sample: Sample
+    estimate: Estimate
+    seed: int
+
+    def __call__(self, draw: int) -> Replicate | str:
+        rng, sample, estimate = task_generator(self.seed, draw), self.sample, self.estimate
+        factor = sample.coordinates.working_random_factor(estimate.factor)
+        effects = rng.standard_normal((sample.n_groups, len(factor))) @ factor.T
+        effects = effects.reshape(sample.n_groups, sample.z.shape[1], sample.y.shape[1])
+        y = sample.x @ sample.coordinates.working_coefficients(estimate.params)
+        y += np.einsum("nq,nqr->nr", sample.z, effects[sample.group]) + rng.standard_normal(y.shape) @ estimate.root.T
+        y[np.isnan(sample.y)] = np.nan
+        return self.refitter(Subjects(sample.with_responses(y), self.refitter.subjects.standardize).reduced())
+
+
+def cluster_bootstrap(refitter: Refitter, n_boot: int, seed: int, n_jobs: int | None) -> Replicates:
+    return Replicates.collect(run_tasks(_ClusterDraw(refitter, seed), range(n_boot), n_jobs, "bootstrap"))
+
+
+def parametric_bootstrap(
+    refitter: Refitter, sample: Sample, estimate: Estimate, n_boot: int, seed: int, n_jobs: int | None
+) -> Replicates:
+    """Simulate from `estimate` at the study's own predictors and missing cells."""
+    return Replicates.collect(
+        run_tasks(_ParametricDraw(refitter, sample, estimate, seed), range(n_boot), n_jobs, "bootstrap")
+    )
+
+
+def _folds(n: int, count: int, seed: int) -> Array:
+    return np.random.default_rng(seed).permutation(n) % count
+
+
+@dataclass(frozen=True)
+class _LeaveOut:
+    refitter: Refitter
+    folds: Array
+
+    def __call__(self, fold: int) -> Replicate | str:
+        return _refit_weighted(self.refitter, self.folds != fold)
+
+
+def jackknife(refitter: Refitter, seed: int, n_jobs: int | None) -> Replicates:
+    """Leave out one subject at a time, or with many subjects one random group of them."""
+    n = refitter.subjects.n_groups
+    count = min(n, _JACKKNIFE_GROUPS)
+    return Replicates.collect(run_tasks(_LeaveOut(refitter, _folds(n, count, seed)), range(count), n_jobs, "jackknife"))
+
+
+@dataclass(frozen=True)
+class _HeldOut:
+    subjects: Subjects
+    folds: Array
+    method: Method
+
+    def __call__(self, fold: int) -> Array | None:
+        # A search of its own: starts from the whole study would have seen the held-out subjects.
+        training = self.subjects.reduced(self.folds != fold)
+        if not is_identified(training):
+            return None
+        held_out = self.subjects.reduced(self.folds == fold, training.scale)
+        best = [fits[0] for fits in fit_path(training, None, self.method).values()]
+        means = (fit.coefficients @ fit.covariances.whitener.T for fit in best)
+        return np.array([Evaluation(held_out, fit.covariances, mean=mean).deviance for fit, mean in zip(best, means)])
+
+
+def cross_validation(
+    subjects: Subjects, method: Method, n_folds: int, seed: int, n_jobs: int | None
+) -> tuple[Array, int]:
+    """The deviance of held-out subjects for each u, and the number of folds that could not be used."""
+    folds = _folds(subjects.n_groups, n_folds, seed)
+    outcomes = run_tasks(_HeldOut(subjects, folds, method), range(n_folds), n_jobs, "cross-validation")
+    usable = [outcome for outcome in outcomes if outcome is not None]
+    if not usable:
+        raise ValueError('Every fold holds all the subjects of some factor level. Merge rare levels, or use u="bic".')
+    return np.sum(usable, axis=0), n_folds - len(usable)
