@@ -1,6 +1,33 @@
-"""Mixed effects envelope models for multivariate longitudinal regression."""
+"""Mixed effects envelope models for multivariate longitudinal regression.
 
+The public interface is the names listed here and in `datasets`, `simulation` and `comparison`.
+"""
+
+from meenvelope import comparison, datasets, simulation
 from meenvelope._version import __version__
 from meenvelope._warnings import BootstrapWarning, ConvergenceWarning, DataWarning, MeenvelopeWarning
+from meenvelope.estimation.estimate import OptimizerRecord
+from meenvelope.model import MixedEnvelope, ResponseEnvelope
+from meenvelope.report.summary import Summary
+from meenvelope.results.bootstrap import BootstrapResults
+from meenvelope.results.envelope import EnvelopeResults, load
+from meenvelope.results.prediction import PredictionResults
 
-__all__ = ["BootstrapWarning", "ConvergenceWarning", "DataWarning", "MeenvelopeWarning", "__version__"]
+__all__ = [
+    "BootstrapResults",
+    "BootstrapWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "EnvelopeResults",
+    "MeenvelopeWarning",
+    "MixedEnvelope",
+    "OptimizerRecord",
+    "PredictionResults",
+    "ResponseEnvelope",
+    "Summary",
+    "__version__",
+    "comparison",
+    "datasets",
+    "load",
+    "simulation",
+]

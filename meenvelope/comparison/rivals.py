@@ -1,0 +1,160 @@
+"""The paper's rivals, fitted to the rows and columns of a model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope.comparison.pls import pls_coefficients
+from meenvelope.design import Design
+from meenvelope.model import MixedEnvelope, ResponseEnvelope
+from meenvelope.results.envelope import EnvelopeResults
+from meenvelope.results.labels import by_term
+from meenvelope.results.options import as_seed, check_count, is_integer
+
+
+def _design(model: MixedEnvelope) -> Design:
+    if not isinstance(model, (MixedEnvelope, ResponseEnvelope)):
+        raise TypeError(f"Pass a model, such as results.model; got {type(model).__name__}.")
+    return model._study.design
+
+
+def _classic(model: MixedEnvelope, y: pd.DataFrame, x: pd.DataFrame) -> ResponseEnvelope:
+    design = _design(model)
+    enveloped = [design.x_names[j] for j in design.constrained.argmax(axis=0)]
+    return ResponseEnvelope(y, x, envelope=enveloped, standardize=model._study.standardize)
+
+
+def standard_em(model: MixedEnvelope, **fit_kwargs: Any) -> EnvelopeResults:
+    """Fit the standard mixed model, ``u = r``, by the paper's EM.
+
+    Parameters
+    ----------
+    model : MixedEnvelope
+    **fit_kwargs
+        Passed to ``fit``.
+
+    Returns
+    -------
+    EnvelopeResults
+    """
+    return model.fit(len(_design(model).response_names), method="em", **fit_kwargs)
+
+
+def pooled_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: Any) -> EnvelopeResults:
+    """Fit the classic response envelope to all rows as if they were independent.
+
+    The estimates are consistent. The errors ignore the subjects, so they are not valid.
+
+    Parameters
+    ----------
+    model : MixedEnvelope
+    u : int or str
+    **fit_kwargs
+        Passed to ``fit``.
+
+    Returns
+    -------
+    EnvelopeResults
+    """
+    design = _design(model)
+    y, x = (
+        pd.DataFrame(values, design.index, list(names))
+        for values, names in ((design.y, design.response_names), (design.x, design.x_names))
+    )
+    return _classic(model, y, x).fit(u, **fit_kwargs)
+
+
+def wide_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: Any) -> EnvelopeResults:
+    """Fit the classic response envelope to one row a subject, as in the paper's Section 2.2.
+
+    Every subject needs the same visits, and predictors that do not change. Visits are matched by the
+    model's ``time``, or without one by their order. The responses are named ``response@visit``. At the
+    largest ``u`` this is OLS on the wide data.
+
+    Parameters
+    ----------
+    model : MixedEnvelope
+    u : int or str
+    **fit_kwargs
+        Passed to ``fit``.
+
+    Returns
+    -------
+    EnvelopeResults
+    """
+    design = _design(model)
+    n, group = len(design.group_labels), design.group
+    time = pd.Series(group).groupby(group).cumcount() + 1 if design.time is None else design.time
+    visit, visits = pd.factorize(time, sort=True)
+    if visit.min() < 0 or len(group) != n * len(visits) or len(np.unique(group * len(visits) + visit)) != len(group):
+        raise ValueError(
+            f"Wide data needs each subject once at each visit, but {n:,} subjects and {len(visits):,} visits have "
+            f"{len(group):,} rows. Keep the subjects with every visit, or use pooled_envelope."
+        )
+    order = np.lexsort([visit, group]).reshape(n, -1)
+    x = design.x[order]
+    if (varying := np.flatnonzero((x != x[:, :1]).any(axis=(0, 1)))).size:
+        raise ValueError(
+            f"Wide data needs predictors that are constant within a subject, but {design.x_names[varying[0]]!r} changes."
+        )
+    names = [f"{response}@{when}" for when in visits for response in design.response_names]
+    y = pd.DataFrame(design.y[order].reshape(n, -1), design.group_labels, names)
+    return _classic(model, y, pd.DataFrame(x[:, 0], design.group_labels, list(design.x_names))).fit(u, **fit_kwargs)
+
+
+def ols(model: MixedEnvelope) -> pd.DataFrame:
+    """Fit each response by least squares on the rows where it is observed.
+
+    Parameters
+    ----------
+    model : MixedEnvelope
+
+    Returns
+    -------
+    DataFrame
+        The coefficients, terms x responses.
+    """
+    design = _design(model)
+    scale = np.linalg.norm(design.x, axis=0)
+    columns = [
+        np.linalg.lstsq(design.x[np.isfinite(y)] / scale, y[np.isfinite(y)], rcond=None)[0] / scale for y in design.y.T
+    ]
+    return by_term(design, np.column_stack(columns))
+
+
+def response_pls(model: MixedEnvelope, u: int | str = "cv", *, cv_folds: int = 5, rng: Any = 0) -> pd.DataFrame:
+    """Fit response partial least squares, by SIMPLS, to the pooled rows.
+
+    Parameters
+    ----------
+    model : MixedEnvelope
+        Without missing responses.
+    u : int or "cv"
+        The number of components, or "cv" for the least squared error on held-out subjects.
+    cv_folds : int
+    rng : int or numpy.random.Generator
+        Seeds the folds.
+
+    Returns
+    -------
+    DataFrame
+        The coefficients, terms x responses. ``attrs["u"]`` is the number of components.
+    """
+    design = _design(model)
+    y, x, r = design.y, design.x, len(design.response_names)
+    if np.isnan(y).any():
+        raise ValueError('PLS needs complete responses: build the model with missing="drop" or missing="mean".')
+    if isinstance(u, str) and u == "cv":
+        n = len(design.group_labels)
+        fold = (np.random.default_rng(as_seed(rng)).permutation(n) % check_count("cv_folds", cv_folds, 2))[design.group]
+        errors = np.zeros(r + 1)
+        for held in (fold == one for one in np.unique(fold)):
+            fits = pls_coefficients(y[~held], x[~held], design.free, design.constrained, range(r + 1))
+            errors += [np.sum((y[held] - x[held] @ fit) ** 2) for fit in fits]
+        u = int(errors.argmin())
+    elif not is_integer(u) or not 0 <= int(u) <= r:
+        raise ValueError(f'u must be an integer from 0 to {r}, or "cv"; got {u!r}.')
+    params = by_term(design, pls_coefficients(y, x, design.free, design.constrained, range(int(u), int(u) + 1))[0])
+    params.attrs["u"] = int(u)
+    return params

@@ -1,0 +1,334 @@
+"""The models."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import patsy
+
+from meenvelope._typing import Array
+from meenvelope.design import Blocks, Design, design_from_arrays, design_from_formula
+from meenvelope.estimation.em import EM_TOLERANCE
+from meenvelope.estimation.estimate import Estimate
+from meenvelope.estimation.newton import MAX_STEPS
+from meenvelope.results import options as checks
+from meenvelope.results.analysis import Analysis
+from meenvelope.results.envelope import EnvelopeResults
+from meenvelope.results.study import Study
+
+_Model = TypeVar("_Model", bound="_Envelope")
+
+
+class _Envelope:
+    _study: Study
+
+    def _attach(self: _Model, design: Design, standardize: bool) -> _Model:
+        self._study = Study(design, checks.check_flag("standardize", standardize))
+        return self
+
+    def __repr__(self) -> str:
+        rows, r = self.endog.shape
+        return f"<{type(self).__name__}: {rows:,} rows, {r} responses, {len(self.exog_names)} fixed-effect columns>"
+
+    @property
+    def endog(self) -> Array:
+        """The responses of the rows in use, NaN where missing. Read-only, like the other arrays."""
+        return self._study.design.y
+
+    @property
+    def exog(self) -> Array:
+        """The fixed-effect columns."""
+        return self._study.design.x
+
+    @property
+    def endog_names(self) -> list[str]:
+        """The names of the responses."""
+        return list(self._study.design.response_names)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the fixed-effect columns."""
+        return list(self._study.design.x_names)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model from arrays."""
+        return self._study.design.formula
+
+    def fit(
+        self,
+        u: int | str = "bic",
+        *,
+        method: str = "ml",
+        reml: bool = False,
+        cov_type: str = "bootstrap",
+        correction: bool = True,
+        n_boot: int = 200,
+        rng: Any = 0,
+        n_jobs: int | None = None,
+        maxiter: int = MAX_STEPS,
+        lrt_alpha: float = 0.05,
+        cv_folds: int = 5,
+        em_tol: float = EM_TOLERANCE,
+        start_params: EnvelopeResults | None = None,
+    ) -> EnvelopeResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        u : int or {"bic", "bicc", "aic", "lrt", "cv"}
+            The dimension of the envelope, from 0 to the number of responses, or how to choose it: by BIC,
+            BIC with a small-sample correction, AIC, the smallest ``u`` that a likelihood-ratio test does
+            not reject, or the likelihood of held-out subjects.
+        method : {"ml", "em"}
+            Exact maximum likelihood, or the paper's EM algorithm, which stops short of the maximum.
+        reml : bool
+            Maximise the likelihood integrated over the intercepts and η. At ``u = r`` that is ordinary
+            REML. ``u`` is still chosen on ML fits.
+        cov_type : {"bootstrap", "asymptotic", "robust"}
+            Errors from resampling whole subjects, from the normal model, or from the sandwich by subject.
+            They are computed on first use.
+        correction : bool
+            Whether asymptotic and robust errors get a small-sample correction and degrees of freedom.
+        n_boot : int
+            The number of bootstrap resamples.
+        rng : int, numpy.random.Generator or None
+            Seeds the bootstrap and the folds; None draws a fresh seed. The fit at each ``u`` does not
+            depend on it.
+        n_jobs : int, optional
+            Workers for the bootstrap and the folds, as in joblib: -1 is every core, and None is one unless
+            a ``joblib.parallel_config`` says otherwise. The numbers do not depend on it.
+        maxiter : int
+            The most steps of any one climb.
+        lrt_alpha : float
+            The level of the tests for ``u="lrt"``.
+        cv_folds : int
+            The number of folds for ``u="cv"``.
+        em_tol : float
+            EM stops when the relative change in the coefficients falls below this.
+        start_params : EnvelopeResults, optional
+            For ``method="em"``, a fit of this model at the same ``u`` to start from instead of the paper's start.
+
+        Returns
+        -------
+        EnvelopeResults
+        """
+        design = self._study.design
+        options = checks.Options(
+            checks.check_dimension(u, len(design.response_names)),
+            checks.check_choice("method", method, ("ml", "em")),
+            checks.check_flag("reml", reml),
+            checks.check_count("n_boot", n_boot, 2),
+            checks.as_seed(rng),
+            checks.check_jobs(n_jobs),
+            checks.check_count("maxiter", maxiter, 1),
+            checks.check_fraction("em_tol", em_tol),
+            checks.check_count("cv_folds", cv_folds, 2),
+            checks.check_fraction("lrt_alpha", lrt_alpha),
+        )
+        cov_type = checks.check_choice("cov_type", cov_type, checks.COV_TYPES)
+        correction = checks.check_flag("correction", correction)
+        if reml and method == "em":
+            raise ValueError('The EM algorithm has no REML form: use reml=True with method="ml".')
+        if options.u == "cv" and cv_folds > len(design.group_labels):
+            raise ValueError(f"cv_folds={cv_folds} is more than the {len(design.group_labels)} subjects.")
+        analysis = Analysis.run(self._study, options, self._start(start_params, options))
+        return EnvelopeResults(analysis, analysis.chosen, cov_type, correction)
+
+    def _start(self, results: EnvelopeResults | None, options: checks.Options) -> Estimate | None:
+        if results is None:
+            return None
+        if options.method != "em":
+            raise ValueError('start_params is for method="em". Maximum likelihood finds its own starts.')
+        if (
+            not isinstance(results, EnvelopeResults)
+            or results._analysis.study is not self._study
+            or results.u != options.u
+        ):
+            raise ValueError("start_params must be the results of this same model, and u must be their u.")
+        return results._estimate
+
+
+class MixedEnvelope(_Envelope):
+    """The mixed effects envelope model of Shi, Ma and Liu.
+
+    For subject i at visit j, ``Y_ij = α + Γη X_ij + b_i Z_ij + ε_ij``, where the random effects b_i and the
+    residuals ε_ij have unstructured covariances, and the ``u`` columns of Γ are eigenvectors of the latter.
+
+    Parameters
+    ----------
+    endog : array_like
+        Responses, rows x r.
+    exog : array_like
+        Fixed-effect columns. As in statsmodels, no constant is added.
+    groups : array_like
+        The subject of each row.
+    exog_re : array_like, optional
+        Random-effect columns; by default an intercept.
+    time, envelope, standardize, missing
+        As in `from_formula`, with `time` an array and `envelope` naming columns of `exog`.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        time: Any = None,
+        envelope: str | Sequence[str] | None = None,
+        standardize: bool = False,
+        missing: str = "available",
+    ) -> None:
+        design = design_from_arrays(
+            endog, exog, groups, exog_re, time=time, envelope=envelope, missing=missing, mixed=True
+        )
+        self._attach(design, standardize)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        groups: Any = None,
+        re_formula: str | None = None,
+        time: Any = None,
+        envelope: str | Sequence[str] | None = None,
+        standardize: bool = False,
+        missing: str = "available",
+        subset: Any = None,
+        eval_env: int | patsy.EvalEnvironment = 0,
+    ) -> "MixedEnvelope":
+        """Build the model from a formula and a long DataFrame, one row a visit.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula with the responses on the left, such as ``"y1 + np.log(y2) ~ trt + year"``. It
+            may give the random effects as in lme4: ``"... + (1 + year | id)"``.
+        data : DataFrame
+            Never changed. A Polars frame works too.
+        groups : str or array_like
+            The column that identifies subjects, or its values.
+        re_formula : str, optional
+            The random-effect columns, such as ``"~year"``. By default an intercept.
+        time : str or array_like, optional
+            Orders `blocks`, and feeds plots and wide-format baselines. It does not enter the model.
+        envelope : str or list of str, optional
+            The terms to constrain. By default all but the intercept.
+        standardize : bool
+            Fit the envelope to the responses divided by their within-subject standard deviations.
+            Results are in the original units either way.
+        missing : {"available", "drop", "mean", "raise"}
+            What to do about a missing response: use the observed ones, assuming it is missing at random;
+            drop the row; fill in the mean, as the paper does; or refuse. A row with a missing predictor
+            is dropped, or with ``"raise"`` refused.
+        subset : array_like, optional
+            A boolean mask, or the index labels of the rows to use.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula finds names that are not columns: by default in the caller.
+
+        Returns
+        -------
+        MixedEnvelope
+        """
+        design = design_from_formula(
+            formula,
+            data,
+            groups=groups,
+            re_formula=re_formula,
+            time=time,
+            envelope=envelope,
+            missing=missing,
+            subset=subset,
+            eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
+            mixed=True,
+        )
+        return cls.__new__(cls)._attach(design, standardize)
+
+    @property
+    def blocks(self) -> Blocks:
+        """A mapping from each subject to its ``Y``, ``X`` and ``Z``, one row a visit."""
+        return Blocks(self._study.design)
+
+    @property
+    def exog_re(self) -> Array:
+        """The random-effect columns."""
+        return self._study.design.z
+
+    @property
+    def exog_re_names(self) -> list[str]:
+        """The names of the random-effect columns."""
+        return list(self._study.design.z_names)
+
+    @property
+    def groups(self) -> Array:
+        """The subject of each row."""
+        design = self._study.design
+        return design.group_labels.to_numpy()[design.group]
+
+
+class ResponseEnvelope(_Envelope):
+    """The classic response envelope of Cook, Li and Chiaromonte: independent rows, no random effects.
+
+    Parameters
+    ----------
+    endog, exog, envelope, standardize, missing
+        As in `MixedEnvelope`. `standardize` divides each response by its standard deviation.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        envelope: str | Sequence[str] | None = None,
+        standardize: bool = False,
+        missing: str = "available",
+    ) -> None:
+        design = design_from_arrays(endog, exog, None, None, time=None, envelope=envelope, missing=missing, mixed=False)
+        self._attach(design, standardize)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        envelope: str | Sequence[str] | None = None,
+        standardize: bool = False,
+        missing: str = "available",
+        subset: Any = None,
+        eval_env: int | patsy.EvalEnvironment = 0,
+    ) -> "ResponseEnvelope":
+        """Build the model from a formula and a DataFrame.
+
+        Parameters
+        ----------
+        formula, data, envelope, standardize, missing, subset, eval_env
+            As in `MixedEnvelope.from_formula`.
+
+        Returns
+        -------
+        ResponseEnvelope
+        """
+        design = design_from_formula(
+            formula,
+            data,
+            groups=None,
+            re_formula=None,
+            time=None,
+            envelope=envelope,
+            missing=missing,
+            subset=subset,
+            eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
+            mixed=False,
+        )
+        return cls.__new__(cls)._attach(design, standardize)
+
+
+def model_of(study: Study) -> MixedEnvelope | ResponseEnvelope:
+    model = object.__new__(MixedEnvelope) if study.is_mixed else object.__new__(ResponseEnvelope)
+    model._study = study
+    return model

@@ -1,0 +1,1 @@
+"""Tables and plots from labelled frames. Private."""

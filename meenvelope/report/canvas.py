@@ -1,0 +1,49 @@
+"""Figures, axes and labels for the plots."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from meenvelope.report.escaping import plot_label
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError('Plots need matplotlib: run "pip install matplotlib", or install the "plot" extra.') from error
+
+__all__ = ["Axes", "Figure", "label", "panels"]
+
+
+def label(text: object, width: int = 28) -> str:
+    return plot_label(textwrap.fill(str(text), width).replace("\n", "\u2028")).replace("\u2028", "\n")
+
+
+def panels(
+    ax: Any, count: int = 1, columns: int = 1, size: tuple[float, float] = (6, 4), margin: float = 0
+) -> tuple[Figure, list[Axes]]:
+    """The caller's axes, or new ones of `size` each, with `margin` inches more for labels or a legend."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) != count:
+            raise ValueError(
+                f"This plot has {count} panels, and ax holds {len(axes)}. Pass that many axes, or plot fewer."
+            )
+        figure = axes[0].figure
+        while not isinstance(figure, Figure):
+            figure = figure.figure
+        return figure, axes
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure, grid = plt.subplots(
+        rows,
+        columns,
+        figsize=(size[0] * columns + margin, size[1] * rows),
+        squeeze=False,
+        layout="constrained",
+    )
+    for unused in grid.flat[count:]:
+        unused.remove()
+    return figure, list(grid.flat[:count])

@@ -1,0 +1,1 @@
+"""Labelled results. The classes are public under `meenvelope`; these modules are not."""

@@ -1,0 +1,146 @@
+"""The facts and notes of a summary."""
+
+import numpy as np
+import pandas as pd
+
+from meenvelope.report.tables import format_pvalue
+from meenvelope.results.analysis import Analysis
+
+_CHOSEN_BY = {
+    "bic": "BIC",
+    "aic": "AIC",
+    "lrt": "LR tests",
+    "bicc": "corrected BIC",
+    "cv": "cross-validation",
+}
+_SINGULAR = 1e-3  # a random effect's standard deviation, over the error of a typical subject's own estimate
+_SPREAD_RATIO = 100
+_SPLIT_WEIGHT = 0.9
+_POOR_FIT = 0.001
+
+
+def _how_chosen(analysis: Analysis, u: int) -> str:
+    return _CHOSEN_BY.get(str(analysis.options.u), "given") if u == analysis.chosen else "given"
+
+
+def facts(analysis: Analysis, u: int, cov_type: str, correction: bool, aic: float, bic: float) -> dict[str, str]:
+    design, options, estimate = analysis.study.design, analysis.options, analysis.estimate(u)
+    errors = (
+        f"bootstrap ({options.n_boot:,})"
+        if cov_type == "bootstrap"
+        else cov_type + ("" if correction else ", uncorrected")
+    )
+    entries = {
+        "Method": "REML" if options.reml else options.method.upper(),
+        "Envelope dim. u": f"{u} of {len(design.response_names)} ({_how_chosen(analysis, u)})",
+        "Std. errors": errors,
+        "Converged": "Yes" if estimate.optimizer.converged else "No",
+        "Log-Likelihood": f"{-estimate.deviance / 2:.3f}",
+    }
+    if not options.reml:
+        entries |= {"AIC": f"{aic:.3f}", "BIC": f"{bic:.3f}"}
+    entries["No. Observations"] = f"{len(design.y):,}"
+    if analysis.study.is_mixed:
+        sizes = np.bincount(design.group)
+        entries["No. Groups"] = f"{len(sizes):,}"
+        entries["Rows per group"] = f"{sizes.min()} to {sizes.max()}, mean {sizes.mean():.1f}"
+    return entries
+
+
+def lr_sentence(analysis: Analysis, u: int, selection: pd.DataFrame) -> str:
+    r = len(selection) - 1
+    if u == r:
+        return ""
+    statistic = 2 * (selection["llf"][r] - selection["llf"][u])
+    df = analysis.study.coordinates.p * (r - u)
+    return f"Test of u = {u} against u = {r}: chi2({df}) = {statistic:.2f}, p-value {format_pvalue(selection['lr_pvalue'][u], 4)}"
+
+
+def variance_components(analysis: Analysis, u: int) -> pd.DataFrame:
+    design, estimate = analysis.study.design, analysis.estimate(u)
+    variances = np.r_[estimate.cov_re.diagonal(), estimate.cov_resid.diagonal()].reshape(-1, len(design.response_names))
+    return pd.DataFrame(np.sqrt(variances).T, index=design.response_names, columns=[*design.z_names, "Residual"])
+
+
+def notes(analysis: Analysis, u: int, cov_type: str, correction: bool, selection: pd.DataFrame) -> list[str]:
+    return [
+        *_on_errors(analysis, u, cov_type, correction),
+        *_on_dimension(analysis, u, selection),
+        *_on_fit(analysis, u),
+        *analysis.study.design.notes,
+    ]
+
+
+def _on_errors(analysis: Analysis, u: int, cov_type: str, correction: bool) -> list[str]:
+    study = analysis.study
+    found = []
+    if cov_type == "bootstrap":
+        replicates = analysis.bootstrap(analysis.default_plan(u), analysis.options.n_jobs)
+        units = "whole subjects" if study.is_mixed else "rows"
+        found.append(f"Errors are from {len(replicates.draws):,} resamples of {units} (seed {analysis.options.seed}).")
+        if replicates.failures:
+            found.append(replicates.describe_failures())
+    elif not correction:
+        found.append("Errors have no small-sample correction, and can be much too small with few subjects.")
+    if u < study.reduced.r or _how_chosen(analysis, u) != "given":
+        found.append(f"Errors and p-values take u = {u} as given; bootstrap(reselect=True) allows for its choice.")
+    return found
+
+
+def _on_dimension(analysis: Analysis, u: int, selection: pd.DataFrame) -> list[str]:
+    design, r = analysis.study.design, len(selection) - 1
+    found = []
+    if u == 0:
+        found.append("At u = 0 the envelope's coefficients are fixed at zero, so they have no errors or p-values.")
+    if u == r:
+        found.append("At u = r this is the standard model: the envelope gains nothing.")
+    elif set(design.terms) - set(design.envelope_terms) - {"Intercept"} and design.free.shape[1] > 1:
+        found.append(f"Partial envelope: it constrains only {', '.join(design.envelope_terms)}.")
+    if selection["lr_pvalue"][u] < _POOR_FIT:
+        found.append(
+            f"u = {u} fits much worse than u = {r}, so the estimates may be biased; compare the standard results."
+        )
+    weights = selection["weight"]
+    if weights.max() < _SPLIT_WEIGHT:
+        shares = ", ".join(f"{weight:.2f} on u = {v}" for v, weight in weights[weights >= 0.02].items())
+        found.append(f"The BIC weights are split ({shares}); average() combines the fits.")
+    if selection["llf"].isna().any():
+        if weights.notna().any():
+            found.append(
+                "The u that are not listed were not fitted: even with the likelihood of u = r they could not win."
+            )
+        else:
+            found.append('Only the listed u were fitted. Use u="bic" to compare them all.')
+    if analysis.cv_skipped:
+        found.append(
+            f"{analysis.cv_skipped} of the cross-validation folds held every subject of a factor level and went unused."
+        )
+    return found
+
+
+def _on_fit(analysis: Analysis, u: int) -> list[str]:
+    study, options, estimate = analysis.study, analysis.options, analysis.estimate(u)
+    found = [f"The fit at u = {v} did not converge: {message}." for v, message in analysis.unconverged(u).items()]
+    if options.method == "em":
+        found.append('EM can stop far from the maximum of the likelihood; method="ml" reaches it.')
+    if options.reml:
+        integrated = (
+            "the coefficients" if u == study.reduced.r else "the unconstrained coefficients and eta, given Gamma"
+        )
+        found.append(f"REML maximises the likelihood integrated over {integrated}. The comparison of u uses ML fits.")
+    if study.is_mixed:
+        sizes = np.linalg.svd(estimate.covariances(study.coordinates).frame_factor, compute_uv=False)
+        if sizes[-1] < _SINGULAR:
+            found.append(
+                f"The random-effect covariance is singular (rank {np.sum(sizes >= _SINGULAR)} of {len(sizes)}). "
+                "That is a valid maximum on the boundary."
+            )
+    spreads, names = np.sqrt(estimate.cov_resid.diagonal()), study.design.response_names
+    if study.standardize:
+        found.append("The envelope was fitted to standardised responses. Estimates are in the original units.")
+    elif spreads.max() > _SPREAD_RATIO * spreads.min():
+        found.append(
+            f"The residual spread of {names[spreads.argmax()]} is {spreads.max() / spreads.min():,.0f} times that of "
+            f"{names[spreads.argmin()]}. An envelope depends on the responses' units: consider standardize=True."
+        )
+    return found

@@ -1,0 +1,49 @@
+"""A design together with what estimation derives from it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.design import Design
+from meenvelope.estimation.buckets import Reduced
+from meenvelope.estimation.reduction import Subjects
+from meenvelope.estimation.sample import Coordinates, Sample, make_sample
+
+
+class Study:
+    def __init__(self, design: Design, standardize: bool) -> None:
+        self.design, self.standardize = design, standardize
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Study, (self.design, self.standardize)
+
+    @property
+    def is_mixed(self) -> bool:
+        return bool(self.design.z_names)
+
+    @cached_property
+    def sample(self) -> Sample:
+        design = self.design
+        return make_sample(design.y, design.x, design.z, design.group, design.free, design.constrained)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.sample.coordinates
+
+    @cached_property
+    def subjects(self) -> Subjects:
+        return Subjects(self.sample, self.standardize)
+
+    @cached_property
+    def reduced(self) -> Reduced:
+        return self.subjects.reduced()
+
+    def sample_of(self, y: Array, x: Array, z: Array, group: Array) -> Sample:
+        """Other rows in this study's working coordinates."""
+        coordinates = self.coordinates
+        x = x @ coordinates.x_basis
+        return Sample(
+            x, y - x @ coordinates.offset, z @ coordinates.z_basis, group, int(np.max(group)) + 1, coordinates
+        )

@@ -1,0 +1,7 @@
+"""Simulated studies with known parameters, and a runner for simulation experiments."""
+
+from meenvelope.simulation.generator import Truth, simulate
+from meenvelope.simulation.presets import accord_like, paper_illustration, paper_simulation
+from meenvelope.simulation.runner import run_study
+
+__all__ = ["Truth", "accord_like", "paper_illustration", "paper_simulation", "run_study", "simulate"]
