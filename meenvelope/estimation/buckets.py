@@ -45,6 +45,18 @@ class Bucket:
         count, m, q = self.z.shape
         return pair_products(self.z[:, None], self.z[:, None]).reshape(count * m * m, q * q)
 
+    def pair_weights(self) -> Array:
+        """(1 + q q + k k, C m m): what turns the blocks of V⁻¹ into `Sums`."""
+        count, _, m, k = self.x.shape
+        counts = np.repeat(self.count, m * m)
+        x_pairs = pair_products(self.x, self.x).reshape(-1, k * k)
+        return np.vstack([np.outer(self.count, np.eye(m)).ravel(), self.z_pairs.T * counts, x_pairs.T])
+
+    @cached_property
+    def kept_pair_weights(self) -> Array | None:
+        """`pair_weights`, if they take no more memory than V⁻¹ does."""
+        return self.pair_weights() if self.x.shape[-1] <= max(self.y.shape[-1], 8) else None
+
 
 def pair_products(left: Array, right: Array) -> Array:
     """From (C, s, m, a) and (C, s, m, b), the sums over s for each pair of rows: (C, m, m, a, b)."""
@@ -91,6 +103,11 @@ class Reduced:
 
     def n_parameters(self, u: int) -> int:
         return (self.k - self.p) * self.r + self.p * u + self.n_covariance_parameters
+
+    @cached_property
+    def constant(self) -> float:
+        """The part of the deviance that no parameter moves."""
+        return float(self.n_cells @ (np.log(2 * np.pi) + 2 * np.log(self.scale)))
 
     @cached_property
     def evaluation_cost(self) -> float:

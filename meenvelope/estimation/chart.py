@@ -1,21 +1,32 @@
 """Local coordinates on the set of envelope covariances.
 
-In the frame of the centre, Σ_ε = K K' with K = [[I, -Ã], [A, I]] C. C is block diagonal and lower
-triangular, with its diagonal on the log scale. Ã is A' scaled so that, as responses, the two column
-blocks stay orthogonal. Σ_b = U (Λ + Δ)(Λ + Δ)' U', where U Λ² U' is its value at the centre and Δ is
+In the frame of the centre, Σ_ε = K K' with K = Q C. C is block diagonal and lower triangular, with
+its diagonal on the log scale. Q is the Cayley transform of X = [[0, -Ã], [A, 0]], where Ã is A' scaled
+so that Q rotates the responses. A true rotation matters: among nearly equal eigenvalues the envelope
+can turn far, and must do so without changing them. Σ_b = U (Λ + Δ)(Λ + Δ)' U', where U Λ² U' is its value at the centre and Δ is
 lower triangular. The coordinates are the lower triangle that holds C and A, then that of Δ.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.curvature import Curvature
 from meenvelope.estimation.likelihood import Evaluation
-from meenvelope.estimation.linalg import cholesky_solve, lower_indices
+from meenvelope.estimation.linalg import cholesky_solve, left_singular, lower_indices, solve
 from meenvelope.estimation.parameters import Covariances, change_responses
+
+
+class Place(NamedTuple):
+    """A point of a chart, unpacked."""
+
+    rotation: Array  # Q
+    lower: Array  # C
+    root: Array  # of Σ_ε
+    factor: Array  # of Σ_b
 
 
 @dataclass(frozen=True)
@@ -45,58 +56,59 @@ class Chart:
         self.split = len(self.rows)
         self.tilts = np.flatnonzero((self.rows >= u) & (self.columns < u))  # A, row by row
         self.ratio = (centre.spread[u:, None] / centre.spread[:u]) ** 2
-        factor = centre.frame_factor
-        self.basis, self.values = np.linalg.svd(factor)[:2] if factor.size else (factor, np.zeros(0))
-        self.random_entries = lower_indices(len(factor))
-        self.size = self.split + len(self.random_entries[0])
+        self.basis, self.values = left_singular(centre.frame_factor)
+        self.random_entries = a, b = lower_indices(len(self.values))
+        self.size = self.split + len(a)
+        self._residual_places, self._random_places = self.rows * r + self.columns, a * len(self.values) + b
+        self._strides = np.concatenate([np.ones(self.split), 1 / (1 + self.values[a] + self.values[b])])
+        self._strides[self.tilts] = np.sqrt(self.ratio).ravel()  # angles
+        self._unwhitened = centre.spread[:, None] / centre.spread
+        self._random_basis = change_responses(centre.root, self.basis)
+        self._identity, self._diagonal = np.eye(r), np.diag(self.values)
 
-    def _unpack(self, theta: Array) -> tuple[Array, Array, Array]:
-        """The rotation, C, and Λ + Δ."""
-        u = self.u
-        lower = np.zeros((self.r, self.r))
-        lower[self.rows, self.columns] = theta[: self.split]
-        lower.flat[:: self.r + 1] = np.exp(lower.diagonal())
-        rotation = np.eye(self.r)
-        rotation[u:, :u] = lower[u:, :u]
-        rotation[:u, u:] = -(lower[u:, :u] * self.ratio).T
-        lower[u:, :u] = 0
-        factor = np.diag(self.values)
-        factor[self.random_entries] += theta[self.split :]
-        return rotation, lower, factor
-
-    def point(self, theta: Array) -> Covariances:
-        centre = self.centre
-        rotation, lower, factor = self._unpack(theta)
-        basis = centre.axes
+    def place(self, theta: Array) -> Place:
+        r, u = self.r, self.u
+        lower = np.zeros((r, r))
+        lower.put(self._residual_places, theta[: self.split])
+        lower.flat[:: r + 1] = np.exp(lower.diagonal())
+        rotation = self._identity
         if len(self.tilts):
-            basis = basis @ np.linalg.qr(centre.spread[:, None] * rotation / centre.spread)[0]
-        factor = change_responses(centre.root, self.basis @ factor)
-        return Covariances.from_root(self.u, basis, centre.root @ rotation @ lower, factor)
+            half = self._identity.copy()
+            half[u:, :u] = tilt = lower[u:, :u] * (-0.5 * self._unwhitened[u:, :u])
+            half[:u, u:] = -tilt.T
+            lower[u:, :u] = 0
+            rotation = (2 * solve(half, self._identity) - self._identity) * self._unwhitened.T
+        factor = self._diagonal.copy()
+        factor.flat[self._random_places] += theta[self.split :]
+        return Place(rotation, lower, self.centre.root @ rotation @ lower, self._random_basis @ factor)
+
+    def point(self, place: Place) -> Covariances:
+        basis = self.centre.axes
+        if len(self.tilts):
+            basis = basis @ (place.rotation * self._unwhitened)
+        return Covariances.from_root(self.u, basis, place.root, place.factor)
 
     def stride(self, step: Array) -> float:
         """How far a step goes, where 1 is about as far as the chart can be trusted."""
-        local = np.abs(step[: self.split])
-        local[self.tilts] *= np.sqrt(self.ratio).ravel()  # angles
-        relative = np.abs(step[self.split :]) / (
-            1 + self.values[self.random_entries[0]] + self.values[self.random_entries[1]]
-        )
-        return max(local.max(), relative.max(initial=0))
+        return np.abs(step * self._strides).max()
 
-    def gradient(self, evaluation: Evaluation, theta: Array) -> Array:
-        """By the chart's coordinates, from an evaluation at `point(theta)`."""
-        u, gradient = self.u, evaluation.gradient
-        rotation, lower, factor = self._unpack(theta)
-        to_frame = evaluation.covariances.whitener @ self.centre.root
-        by_root = 2 * to_frame.T @ gradient.residual @ (to_frame @ rotation @ lower)
+    def gradient(self, evaluation: Evaluation, place: Place) -> Array:
+        """By the chart's coordinates, from an evaluation at `point(place)`."""
+        u, gradient, covariances = self.u, evaluation.gradient, evaluation.covariances
+        rotation, lower = place.rotation, place.lower
+        to_frame = covariances.whitener @ self.centre.root
+        by_root = to_frame.T @ gradient.residual @ (covariances.whitener @ place.root)
         by_lower = rotation.T @ by_root
         by_lower.flat[:: self.r + 1] *= lower.diagonal()
         if len(self.tilts):
             by_rotation = by_root @ lower.T
-            by_span = np.linalg.solve(to_frame[:u] @ rotation[:, :u], gradient.tilt.T @ to_frame[u:, u:]).T
-            by_lower[u:, :u] = by_rotation[u:, :u] - by_rotation[:u, u:].T * self.ratio + by_span
-        basis = change_responses(to_frame, self.basis)
-        by_factor = 2 * basis.T @ gradient.random @ (basis @ factor)
-        return np.concatenate([by_lower[self.rows, self.columns], by_factor[self.random_entries]])
+            by_rotation[:, :u] += solve(to_frame[:u] @ rotation[:, :u], gradient.tilt.T @ to_frame[u:]).T / 2
+            resolvent = (rotation + self._identity).T / 2  # of (I - X / 2)', which is on both sides of dX in dQ
+            by_generator = resolvent @ by_rotation @ resolvent
+            by_lower[u:, :u] = by_generator[u:, :u] - by_generator[:u, u:].T * self.ratio
+        factor = change_responses(covariances.whitener, place.factor)
+        by_factor = change_responses(to_frame, self.basis).T @ gradient.random @ factor
+        return 2 * np.concatenate([by_lower.take(self._residual_places), by_factor.take(self._random_places)])
 
     def covariance_jacobian(self) -> Array:
         """The diagonal derivative of `curvature`'s covariance parameters by the coordinates."""
@@ -167,6 +179,7 @@ class Chart:
             is_lower[tilts] = 0
             half[tilts] += (
                 ratio * mirrored * (i == a) * slope[j, b]  # Ã with Ã
+                - ratio * (1 - is_lower) * ((i == a) * slope[j, b] + (j == b) * slope[i, a])  # X² / 2 in Q
                 - 2 * ratio * (i == b) * slope[j, a]  # Ã with C, in K K'
                 + 2 * is_lower * ((j == a) * slope[i, b] - ratio * (i == a) * slope[j, b])  # their product in K
             )

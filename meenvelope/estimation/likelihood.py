@@ -32,6 +32,8 @@ class Gradient:
 
 def random_scores(z: Array, solved: Array) -> Array:
     """(Z ⊗ I)' times each of (C, s, m, r) vectors: (C, s, q r)."""
+    if z.shape[1:] == (1, 1):
+        return solved[:, :, 0] * z
     return (z.swapaxes(1, 2)[:, None] @ solved).reshape(*solved.shape[:2], z.shape[2] * solved.shape[3])
 
 
@@ -70,7 +72,7 @@ class Evaluation:
             mean.flat[self.free] = cholesky_solve(self.free_root, cross.ravel()[self.free])
         self.mean = mean
         self.solved: list[Array] = []  # V⁻¹ times the residuals
-        deviance = logdet + data.n_cells @ (np.log(2 * np.pi) + 2 * np.log(data.scale))
+        deviance = logdet + data.constant
         for precision, residuals in zip(self.precisions, responses):
             residuals -= (precision.bucket.x.reshape(-1, k) @ mean).reshape(residuals.shape)
             self.solved.append(precision.solve(residuals))
@@ -80,7 +82,7 @@ class Evaluation:
     @cached_property
     def free_root(self) -> Array:
         """The Cholesky factor of the information on the free entries of B."""
-        return cholesky(self.information[self.free][:, self.free])
+        return cholesky(self.information.take(self.free, 0).take(self.free, 1))
 
     def _reml_term(self) -> float:
         """The log-determinant of the information on α and η, in the user's units and for orthonormal Γ."""

@@ -28,15 +28,38 @@ def cholesky_solve(factor: Array, right: Array) -> Array:
     return lapack.dpotrs(factor, right, lower=True)[0] if right.size else right
 
 
+def solve(matrix: Array, right: Array) -> Array:
+    *_, solution, failed = lapack.dgesv(matrix, right)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return solution
+
+
+def left_singular(matrix: Array) -> tuple[Array, Array]:
+    """Left singular vectors and values of a matrix with no more rows than columns."""
+    if not matrix.size:
+        return np.zeros((0, 0)), np.zeros(0)
+    if not np.isfinite(matrix.sum()):
+        raise np.linalg.LinAlgError("the matrix is not finite")
+    _, values, vectors, failed = lapack.dgesvd(matrix.T, full_matrices=False)
+    if failed:
+        raise np.linalg.LinAlgError("the singular values did not converge")
+    return vectors.T, values
+
+
+def row_blocks(count: int, width: int) -> list[slice]:
+    """Pieces of a tall matrix that stay in cache."""
+    step = max(4 * width, 2**16 // width)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
 def triangular_factor(rows: Array) -> Array:
     """At most as many rows as columns, with the same cross-product as `rows`."""
     count, width = rows.shape
-    if count <= width:
-        return rows
-    block = max(4 * width, 2**16 // width)  # stays in cache
-    if count > block:
-        parts = [triangular_factor(rows[start : start + block]) for start in range(0, count, block)]
-        return triangular_factor(np.concatenate(parts))
+    if count <= width or width == 0:
+        return rows[:width]
+    if count > 4 * width and count * width > 2**16:
+        return triangular_factor(np.concatenate([triangular_factor(rows[part]) for part in row_blocks(count, width)]))
     return lapack.dgeqrf(rows)[0][:width] * _upper_mask(width)
 
 
@@ -70,11 +93,8 @@ def inverse_root(stack: Array) -> tuple[Array, Array]:
         root = _bordered_inverse_root(stack)
     else:
         root = np.linalg.cholesky(stack)
-        if size >= 10:
-            for factor in root:
-                lapack.dtrtri(factor.T, overwrite_c=True)
-        else:
-            root = np.linalg.inv(root)
+        for factor in root if size else ():
+            lapack.dtrtri(factor.T, overwrite_c=True)
     return root, -2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
 

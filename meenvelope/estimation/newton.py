@@ -11,7 +11,7 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.buckets import Reduced
-from meenvelope.estimation.chart import Chart
+from meenvelope.estimation.chart import Chart, Place
 from meenvelope.estimation.likelihood import Evaluation, try_evaluation
 from meenvelope.estimation.metric import Solver, affords_hessian, newton_metric, structured_metric
 from meenvelope.estimation.parameters import Covariances
@@ -99,8 +99,9 @@ class _Climb:
         self.current, self.tolerance, self.max_steps, self.abandon = start, tolerance, max_steps, abandon
         self.data = start.data
         self.steps, self.gain = 0, np.inf
+        self.noise = 1e-13 * float(self.data.n_cells.sum()) + 1e-14 * abs(start.deviance)
         self.exact = affords_hessian(self.data)
-        self.reuse = int(min(2 + 1.5 * self.data.hessian_cost / self.data.evaluation_cost, 12)) if self.exact else 25
+        self.reuse = int(min(2 + 1.5 * self.data.hessian_cost / self.data.evaluation_cost, 7)) if self.exact else 25
 
     def run(self, guide: tuple[Chart, Solver] | None) -> str:
         damping, failures = 0.0, 0
@@ -108,7 +109,7 @@ class _Climb:
             before = self.current.deviance
             if guide is not None:
                 (chart, solve), guide = guide, None
-                finished = self._round(chart, solve, self.reuse, trusted=not self.exact)
+                finished = self._round(chart, solve, max(self.reuse, 7), trusted=True)
             else:
                 chart = Chart(self.current.covariances)
                 if self.exact:
@@ -121,23 +122,20 @@ class _Climb:
                     return ABANDONED
                 if not self._leave_boundary():
                     return CONVERGED
-            elif before - self.current.deviance <= self._noise():
+            elif before - self.current.deviance <= self.noise:
                 failures += 1
                 if failures == 3:
                     if not self._leave_boundary():
-                        return ROUNDING if self.gain < max(1e-4, 100 * self._noise()) else STALLED
+                        return ROUNDING if self.gain < max(1e-4, 100 * self.noise) else STALLED
                     failures = 0
             else:
                 failures = 0
         return STEP_LIMIT
 
-    def _noise(self) -> float:
-        return 1e-13 * float(self.data.n_cells.sum()) + 1e-14 * abs(self.current.deviance)
-
     def _round(self, chart: Chart, solve: Solver, length: int, trusted: bool) -> bool:
         """Step within one chart. True if the climb is over: converged or abandoned."""
         theta = np.zeros(chart.size)
-        gradient = chart.gradient(self.current, theta)
+        gradient = chart.gradient(self.current, chart.place(theta))
         history: list[tuple[Array, Array, float]] = []
         # Without the exact Hessian one small prediction proves little, so it has to be smaller.
         tolerance = self.tolerance if self.exact else self.tolerance / 30
@@ -151,12 +149,13 @@ class _Climb:
                 return True
             if taken == length or self.steps >= self.max_steps or not np.isfinite(slope):
                 break
-            fraction = self._line_search(chart, theta, step, slope)
-            if fraction is None:
+            accepted = self._line_search(chart, theta, step, slope)
+            if accepted is None:
                 break
+            fraction, place = accepted
             step *= fraction
             theta = theta + step
-            previous, gradient = gradient, chart.gradient(self.current, theta)
+            previous, gradient = gradient, chart.gradient(self.current, place)
             change = gradient - previous
             bend = float(step @ change)
             if bend > -1e-3 * fraction * slope:
@@ -167,17 +166,18 @@ class _Climb:
                 break
         return False
 
-    def _line_search(self, chart: Chart, theta: Array, step: Array, slope: float) -> float | None:
+    def _line_search(self, chart: Chart, theta: Array, step: Array, slope: float) -> tuple[float, Place] | None:
         fraction = min(1.0, 1.0 / chart.stride(step))
         for _ in range(12):
-            trial = try_evaluation(self.data, chart.point(theta + fraction * step), self.current.reml)
+            place = chart.place(theta + fraction * step)
+            trial = try_evaluation(self.data, chart.point(place), self.current.reml)
             change = np.inf if trial is None else trial.deviance - self.current.deviance
-            if trial is not None and change <= 1e-4 * fraction * slope + self._noise():
+            if trial is not None and change <= 1e-4 * fraction * slope + self.noise:
                 self.current = trial
                 self.steps += 1
-                return fraction
+                return fraction, place
             del trial
-            if -slope * fraction < self._noise():
+            if -slope * fraction < self.noise:
                 break
             fraction *= min(max(-slope * fraction / (2 * (change - slope * fraction)), 0.1), 0.5)
         return None
@@ -197,7 +197,7 @@ class _Climb:
         for shrink in (1.0, 0.4, 0.1):
             factor = np.hstack([current.covariances.frame_factor, shrink * scoring_step])
             trial = try_evaluation(self.data, current.covariances.with_frame_factor(factor), current.reml)
-            if trial is not None and trial.deviance < current.deviance - self.tolerance - self._noise():
+            if trial is not None and trial.deviance < current.deviance - self.tolerance - self.noise:
                 self.current = trial
                 self.steps += 1
                 return True

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.linalg import triangular_factor
+from meenvelope.estimation.linalg import left_singular, triangular_factor
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,8 @@ class Covariances:
         rotated = basis.T @ root
         axes, spread = np.empty_like(basis), np.empty(len(basis))
         for block in (slice(0, u), slice(u, len(basis))):
-            if block.stop > block.start:
-                vectors, spread[block], _ = np.linalg.svd(rotated[block], full_matrices=False)
-                axes[:, block] = basis[:, block] @ vectors
+            vectors, spread[block] = left_singular(rotated[block])
+            axes[:, block] = basis[:, block] @ vectors
         return cls(u, axes, spread, factor)
 
     @cached_property

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.buckets import Bucket, pair_products
-from meenvelope.estimation.linalg import inverse_root, transposed
+from meenvelope.estimation.buckets import Bucket
+from meenvelope.estimation.linalg import inverse_root, left_singular, transposed
 from meenvelope.estimation.parameters import Covariances
 
 
@@ -36,36 +36,31 @@ def as_pairs(matrices: Array, r: int) -> Array:
     return matrices.reshape(len(matrices), m, r, m, r).swapaxes(2, 3).reshape(len(matrices) * m * m, r * r)
 
 
-def mean_information(x: Array, pairs: Array, r: int) -> Array:
-    """The sum of X' M X over classes, from `as_pairs` of M."""
-    k = x.shape[-1]
-    return as_blocks(pair_products(x, x).reshape(-1, k * k).T @ pairs, k, r)
-
-
 class DensePrecision:
     def __init__(self, bucket: Bucket, covariances: Covariances) -> None:
         self.bucket = bucket
         count, _, m, r = bucket.y.shape
         factor = covariances.frame_factor
-        blocks = bucket.z_pairs @ as_pairs((factor @ factor.T)[None], r)
-        v = blocks.reshape(count, m, m, r, r).swapaxes(2, 3).reshape(count, m * r, m * r)
-        v.reshape(count, -1)[:, :: m * r + 1] += 1
-        root, logdets = inverse_root(v)
+        if bucket.z.shape[-1] == 1:  # every V has the eigenvectors of Σ_b
+            vectors, values = left_singular(factor)
+            variances = 1 + bucket.z_pairs * values**2
+            logdets = np.log(variances).sum(axis=1)
+            self._inverse = ((vectors / variances[:, None]).reshape(-1, r) @ vectors.T).reshape(count, r, r)
+        else:
+            blocks = bucket.z_pairs @ as_pairs((factor @ factor.T)[None], r)
+            v = blocks.reshape(count, m, m, r, r).swapaxes(2, 3).reshape(count, m * r, m * r)
+            v.reshape(count, -1)[:, :: m * r + 1] += 1
+            root, logdets = inverse_root(v)
+            self._inverse = transposed(root).copy() @ root
         self._logdets = logdets + 2 * m * np.log(covariances.spread).sum()
-        self._inverse = transposed(root).copy() @ root
 
     def sums(self) -> Sums:
         bucket = self.bucket
-        count, _, m, r = bucket.y.shape
-        pairs = as_pairs(self._inverse, r)
-        summed = (bucket.count @ self._inverse.reshape(count, -1)).reshape(m, r, m, r)
-        random = (bucket.z_pairs.T * np.repeat(bucket.count, m * m)) @ pairs
-        return Sums(
-            float(bucket.count @ self._logdets),
-            mean_information(bucket.x, pairs, r),
-            summed.trace(axis1=0, axis2=2),
-            as_blocks(random, bucket.z.shape[2], r),
-        )
+        q, k, r = bucket.z.shape[-1], bucket.x.shape[-1], bucket.y.shape[-1]
+        weights = bucket.kept_pair_weights
+        sums = (bucket.pair_weights() if weights is None else weights) @ as_pairs(self._inverse, r)
+        information, random = as_blocks(sums[1 + q * q :], k, r), as_blocks(sums[1 : 1 + q * q], q, r)
+        return Sums(float(bucket.count @ self._logdets), information, sums[0].reshape(r, r), random)
 
     def solve(self, vectors: Array) -> Array:
         """V⁻¹ times each of (C, s, m, r) vectors."""
@@ -115,8 +110,7 @@ class LowRankPrecision:
         self.rows = inverses[bucket.pattern]
         self._logdets = logdets[bucket.pattern].sum(axis=1)
         # Orthogonal columns grade the inner matrix, which keeps its Cholesky factor accurate.
-        factor = covariances.frame_factor
-        vectors, values, _ = np.linalg.svd(factor) if factor.size else (factor, np.zeros(0), None)
+        vectors, values = left_singular(covariances.frame_factor)
         self.factor = vectors * values
         loaded = load(bucket.z, self.factor, r)
         size = len(values)

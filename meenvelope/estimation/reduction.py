@@ -6,16 +6,18 @@ rest are independent of everything else and pool over subjects.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from meenvelope._typing import Array
 from meenvelope.estimation.buckets import Bucket, Reduced
-from meenvelope.estimation.linalg import triangular_factor
+from meenvelope.estimation.linalg import row_blocks, triangular_factor
 from meenvelope.estimation.sample import Coordinates, Sample
 
 COMPLETE, PADDING = 0, 1  # the two patterns that always exist: all observed, none observed
+_Part = tuple[Array, Array, Array, Array | None]  # a bucket with x and y still side by side
 _WORTH_A_BUCKET = 60  # classes saved by sharing that repay the overhead of one more bucket
 
 
@@ -23,6 +25,8 @@ def find_patterns(y: Array) -> tuple[Array, Array]:
     """The distinct patterns of observed responses, and each row's pattern."""
     observed = ~np.isnan(y)
     patterns = np.repeat([[True], [False]], y.shape[1], axis=1)
+    if observed.all():
+        return patterns, np.full(len(y), COMPLETE)
     codes = np.where(observed.all(axis=1), COMPLETE, PADDING)
     partial = (codes != COMPLETE) & observed.any(axis=1)
     if partial.any():
@@ -64,9 +68,9 @@ def _rotate(z: Array, data: Array, cell: Array, n_cells: int) -> tuple[Array, Ar
         independent = after > 1e-22 * before
         root[:, j, j] = np.sqrt(after) * independent
         basis[j] = column * (independent / np.where(independent, root[:, j, j], 1))[cell]
-        projection = _summation(cell, n_cells, basis[j])
-        rotated[:, j] = part = projection @ data
-        data -= projection.T @ part
+        rotated[:, j] = part = _summation(cell, n_cells, basis[j]) @ data
+        for rows in row_blocks(*data.shape):
+            data[rows] -= basis[j, rows, None] * part.take(cell[rows], axis=0)
     return root, rotated
 
 
@@ -101,6 +105,23 @@ class _Block:
     z: Array  # (n, m, q)
     data: Array  # (n, m, k + r)
     pattern: Array | None = None
+
+
+@dataclass(frozen=True)
+class _Classes:
+    """Complete subjects that share Z'Z with others, sorted by class."""
+
+    z: Array  # (C, q, q)
+    starts: Array  # (C,) each class's first member
+    owner: Array  # (n,)
+    data: Array  # (n, q (k + r))
+
+    def compressed(self, weights: Array) -> tuple[list[Array], Array]:
+        """For each class, few vectors with its members' weighted cross-product, and its count."""
+        own = weights[self.owner]
+        data = self.data * np.sqrt(own)[:, None]
+        bounds = [*self.starts.tolist(), len(data)]
+        return [triangular_factor(data[a:b]) for a, b in pairwise(bounds)], np.add.reduceat(own, self.starts)
 
 
 class Subjects:
@@ -140,7 +161,7 @@ class Subjects:
 
     def _store_complete(self, block: _Block) -> None:
         """Split complete subjects into classes with equal Z'Z, and those not worth a class."""
-        self._classes: list[_Block] = []
+        self._classes: _Classes | None = None
         self._singles = block
         if not block.z.size:
             return
@@ -151,10 +172,12 @@ class Subjects:
             shared[:] = True
         elif np.sum(sizes[shared] - 2) < _WORTH_A_BUCKET:
             return
-        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1])
-        for code in np.flatnonzero(shared):
-            rows = members[code]
-            self._classes.append(_Block(block.owner[rows], block.z[first[code]], block.data[rows]))
+        order = np.argsort(codes, kind="stable")
+        order = order[shared[codes[order]]]
+        if len(order):
+            starts = np.cumsum(sizes[shared]) - sizes[shared]
+            members = block.data[order].reshape(len(order), -1)
+            self._classes = _Classes(block.z[first[shared]], starts, block.owner[order], members)
         alone = ~shared[codes]
         self._singles = _Block(block.owner[alone], block.z[alone], block.data[alone])
 
@@ -204,25 +227,24 @@ class Subjects:
         ]
         return Reduced(buckets, self.patterns, self.coordinates, scale, rows.sum(), w.sum(), rows @ self.patterns)
 
-    def _complete_parts(self, w: Array, within: Array, spare: float) -> list[tuple[Array, Array, Array, Array | None]]:
+    def _complete_parts(self, w: Array, within: Array, spare: float) -> list[_Part]:
         """The pooled rows join a bucket as classes with Z = 0, which spares them a bucket of their own."""
         q, m, width = self._q, max(self._q, 1), within.shape[1]
-        within = np.vstack([within, np.zeros((-len(within) % m or m * (len(within) == 0), width))]).reshape(
-            -1, m, width
-        )
-        singles, own = self._singles, w[self._singles.owner]
-        if self._classes or not singles.z.size:
-            z = np.stack([*(block.z for block in self._classes), np.zeros((m, q))])
-            members = [_weighted(block.data, w[block.owner]).reshape(-1, m * width) for block in self._classes]
-            data = _stacked([*(triangular_factor(rows).reshape(-1, m, width) for rows in members), within])
-            count = np.array([*(w[block.owner].sum() for block in self._classes), spare / m])
-            parts: list[tuple[Array, Array, Array, Array | None]] = [(z, data, count, None)]
-            if singles.z.size:
-                parts.append((singles.z[own > 0], _weighted(singles.data, own)[:, None], own[own > 0], None))
-            return parts
-        z = np.concatenate([singles.z[own > 0], np.zeros((len(within), m, q))])
-        data = np.concatenate([_weighted(singles.data, own), within])[:, None]
-        return [(z, data, np.r_[own[own > 0], np.full(len(within), spare / m / len(within))], None)]
+        pooled = np.zeros((max(-(-len(within) // m), 1), m, width))
+        pooled.reshape(-1, width)[: len(within)] = within
+        if not q:
+            return [(np.zeros((1, 1, 0)), pooled[None], np.array([spare]), None)]
+        own = w[self._singles.owner]
+        z, data, count = self._singles.z[own > 0], _weighted(self._singles.data, own), own[own > 0]
+        if self._classes is None:
+            z, data = np.concatenate([z, np.zeros((len(pooled), q, q))]), np.concatenate([data, pooled])
+            return [(z, data[:, None], np.append(count, np.full(len(pooled), spare / q / len(pooled))), None)]
+        members, counts = self._classes.compressed(w)
+        shared = _stacked([*members, pooled.reshape(len(pooled), -1)]).reshape(len(members) + 1, -1, q, width)
+        return [
+            (np.concatenate([self._classes.z, np.zeros((1, q, q))]), shared, np.append(counts, spare / q), None),
+            (z, data[:, None], count, None),
+        ]
 
 
 def _weighted(data: Array, weights: Array) -> Array:

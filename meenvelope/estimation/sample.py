@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.linalg import triangular_factor
+from meenvelope.estimation.linalg import row_blocks, triangular_factor
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def make_sample(y: Array, x: Array, z: Array, group: Array, free: Array, constra
     n_groups = int(group.max()) + 1
     n_free = free.shape[1]
     order = np.hstack([free, constrained])
-    x_root = triangular_factor(x @ order)
+    x_root = triangular_factor(triangular_factor(x) @ order)
     x_basis = order @ np.linalg.inv(x_root)
     z_basis = np.linalg.inv(triangular_factor(z)) * np.sqrt(n_groups) if z.size else np.zeros((0, 0))
     x = x @ x_basis
@@ -68,4 +68,7 @@ def make_sample(y: Array, x: Array, z: Array, group: Array, free: Array, constra
     offset = np.zeros((x.shape[1], y.shape[1]))
     offset[:n_free] = x[:, :n_free].T @ (np.where(missing, np.nanmean(y, axis=0), y) if missing.any() else y)
     coordinates = Coordinates(order, x_basis, z_basis, offset, constrained.shape[1], np.log(np.abs(np.diag(x_root))))
-    return Sample(x, y - x @ offset, z @ z_basis, group, n_groups, coordinates)
+    centred = np.empty(y.shape)
+    for rows in row_blocks(*y.shape):
+        centred[rows] = y[rows] - x[rows] @ offset
+    return Sample(x, centred, z @ z_basis, group, n_groups, coordinates)

@@ -7,7 +7,7 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.estimation.buckets import Reduced
 from meenvelope.estimation.likelihood import Evaluation
-from meenvelope.estimation.linalg import psd_factor, transposed
+from meenvelope.estimation.linalg import left_singular, psd_factor, transposed
 from meenvelope.estimation.parameters import Covariances
 
 _RIDGE = 0.03  # against the average Z'Z = I; tames subjects whose own Z is nearly singular
@@ -80,7 +80,7 @@ def off_boundary(covariances: Covariances, n_groups: float) -> Covariances:
     """Lift the smallest variances of Σ_b to about their sampling error, so that a climb can move them."""
     if not covariances.factor.size:
         return covariances
-    vectors, values, _ = np.linalg.svd(covariances.frame_factor)
+    vectors, values = left_singular(covariances.frame_factor)
     return covariances.with_frame_factor(vectors * np.maximum(values, 0.5 * n_groups**-0.25))
 
 

@@ -23,7 +23,7 @@ from meenvelope.estimation.starts import off_boundary
 LOST_LEVEL = "lost a factor level or other variation in a predictor"
 NOT_CONVERGED = "did not converge"
 
-_TOLERANCE = 1e-3  # in deviance: about 0.002 standard errors in each of a few hundred parameters
+_TOLERANCE = 5e-3  # in deviance: about 0.01 standard errors in each of 50 parameters
 _MAX_STEPS = 400
 _RIVAL_MARGIN = 8.0
 
@@ -82,7 +82,7 @@ class Refitter:
     def fit(self, data: Reduced, u: int, reml: bool = False) -> Fit:
         if self.method.name == "em":
             return expectation_maximization(data, u, self.method.em_tolerance, self.method.max_steps)
-        guides = [self._guide(u, rank) for rank in range(len(self.starts[u]))]
+        guides = [self._guide(u, rank) for rank in range(len(self.starts[u]) if u == self.u else 1)]
         if len(guides) > 1:
             # Another local maximum can overtake the best one in a resample.
             evaluations = (try_evaluation(data, chart.centre) for chart, _ in guides)

@@ -11,6 +11,7 @@ from meenvelope.estimation.criteria import Criterion, bic_weights, lr_pvalue
 from meenvelope.estimation.estimate import Estimate, OptimizerRecord
 from meenvelope.results import labels
 from meenvelope.results.analysis import Analysis, deviances
+from meenvelope.results.options import is_integer
 
 if TYPE_CHECKING:
     from meenvelope.model import MixedEnvelope, ResponseEnvelope
@@ -44,7 +45,25 @@ class Estimates:
     @property
     def standard(self: Self) -> Self:
         """The results at ``u = r``: the standard model, with the same kind of errors and the same resamples."""
-        return self if self._u == self._r else type(self)(self._analysis, self._r, self._cov_type, self._correction)
+        return self.at(self._r)
+
+    def at(self: Self, u: int) -> Self:
+        """Return the results at another dimension, reusing the fits behind `selection`.
+
+        Parameters
+        ----------
+        u : int
+
+        Returns
+        -------
+        EnvelopeResults
+        """
+        analysis = self._analysis
+        if not is_integer(u) or not 0 <= u <= self._r:
+            raise ValueError(f"u must be an integer from 0 to {self._r}; got {u!r}.")
+        if u not in analysis.maxima and u not in analysis.tabulated()[0]:
+            raise ValueError(f"u = {u} was not fitted. Call fit(u={u}) on the model.")
+        return self if u == self._u else type(self)(analysis, int(u), self._cov_type, self._correction)
 
     @property
     def u(self) -> int:
