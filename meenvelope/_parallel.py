@@ -18,6 +18,7 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _WORTH_WORKERS = 4.0  # seconds of work that repay starting processes
+_TRIAL_SECONDS = 0.1  # of serial work, to estimate the rest
 _BAR_DELAY = 3.0
 _BATCH_SECONDS = 0.25
 
@@ -53,7 +54,7 @@ def run_tasks(work: Callable[[Task], Outcome], tasks: Sequence[Task], n_jobs: in
                 bar.update()
                 elapsed = time.perf_counter() - began
                 each = elapsed / len(outcomes)
-                is_long = elapsed > 0.1 and each * (len(tasks) - len(outcomes)) > _WORTH_WORKERS
+                is_long = elapsed > _TRIAL_SECONDS and each * (len(tasks) - len(outcomes)) > _WORTH_WORKERS
                 if workers > 1 and (is_long or not must_start_workers):
                     break
         rest = tasks[len(outcomes) :]

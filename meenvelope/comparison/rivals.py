@@ -96,7 +96,7 @@ def wide_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: Any)
     x = design.x[order]
     if (varying := np.flatnonzero((x != x[:, :1]).any(axis=(0, 1)))).size:
         raise ValueError(
-            f"Wide data needs predictors that are constant within a subject, but {design.x_names[varying[0]]!r} changes."
+            f"Wide data needs predictors constant within a subject, but {design.x_names[varying[0]]!r} changes."
         )
     names = [f"{response}@{when}" for when in visits for response in design.response_names]
     y = pd.DataFrame(design.y[order].reshape(n, -1), design.group_labels, names)

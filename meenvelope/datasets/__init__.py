@@ -24,4 +24,4 @@ def load_castle() -> pd.DataFrame:
     way of Nick Huntington-Klein's package causaldata. Its MIT licence is in ``castle.LICENSE``.
     """
     with resources.files(__name__).joinpath("castle.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)

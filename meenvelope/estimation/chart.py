@@ -3,7 +3,9 @@
 In the frame of the centre, Σ_ε = K K' with K = Q C. C is block diagonal and lower triangular, with
 its diagonal on the log scale. Q is the Cayley transform of X = [[0, -Ã], [A, 0]], where Ã is A' scaled
 so that Q rotates the responses. A true rotation matters: among nearly equal eigenvalues the envelope
-can turn far, and must do so without changing them. Σ_b = U (Λ + Δ)(Λ + Δ)' U', where U Λ² U' is its value at the centre and Δ is
+can turn far, and must do so without changing them.
+
+Σ_b = U (Λ + Δ)(Λ + Δ)' U', where U Λ² U' is its value at the centre and Δ is
 lower triangular. The coordinates are the lower triangle that holds C and A, then that of Δ.
 """
 

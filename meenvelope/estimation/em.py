@@ -9,30 +9,14 @@ from scipy.linalg import block_diag
 
 from meenvelope._typing import Array
 from meenvelope.estimation.buckets import Reduced
-from meenvelope.estimation.grassmann import LogDeterminants
 from meenvelope.estimation.likelihood import Evaluation
 from meenvelope.estimation.linalg import psd_factor
 from meenvelope.estimation.newton import NOT_FINITE, STEP_LIMIT, Fit
+from meenvelope.estimation.one_direction import one_direction_at_a_time
 from meenvelope.estimation.parameters import Covariances
 
 EM_TOLERANCE = 1e-3
-_SETTLED = "the relative change in the coefficients is below the tolerance"
-
-
-def one_direction_at_a_time(residual: Array, total: Array, u: int) -> Array:
-    """The 1D algorithm: an orthogonal basis whose first u columns estimate Γ."""
-    r = len(residual)
-    basis = np.eye(r)
-    for done in range(u if u < r else 0):
-        rest = basis[:, done:]
-        matrices = np.array([rest.T @ residual @ rest, np.linalg.inv(rest.T @ total @ rest)])
-        objective = LogDeterminants(np.ones(2), matrices)
-        size = r - done
-        rolls = (np.arange(size) + np.arange(size)[:, None]) % size
-        starts = np.concatenate([vectors.T[rolls].swapaxes(1, 2) for vectors in np.linalg.eigh(matrices)[1]])
-        bases, values = objective.minimize(starts[np.argsort(objective(starts, 1))[:4]], 1, tolerance=1e-12)
-        basis[:, done:] = rest @ bases[values.argmin()]
-    return basis
+_SETTLED = "the relative change in the estimates is below the tolerance"
 
 
 def paper_start(data: Reduced, u: int) -> tuple[Covariances, Array]:
@@ -66,15 +50,15 @@ def _step(evaluation: Evaluation, gram: Array, u: int) -> tuple[Covariances, Arr
 def expectation_maximization(
     data: Reduced, u: int, tolerance: float, max_steps: int, start: tuple[Covariances, Array] | None = None
 ) -> Fit:
-    """Iterate until the constrained coefficients, or at u = 0 the variances, change by less than `tolerance`."""
+    """Iterate until the constrained coefficients, or at u = 0 the spreads of Σ_ε, change by less than `tolerance`."""
     covariances, coefficients = start or paper_start(data, u)
     coordinates = data.coordinates
     slopes = np.linalg.solve(coordinates.order, coordinates.x_basis)[data.k - data.p :]
 
-    def watched(covariances: Covariances, coefficients: Array) -> Array:
+    def change(before: tuple[Covariances, Array], after: tuple[Covariances, Array]) -> float:
         if u == 0:
-            return np.r_[np.sum(covariances.root**2, axis=1), np.sum(covariances.factor**2, axis=1)]
-        return slopes @ coefficients
+            return float(np.abs(np.log(after[0].spread / before[0].spread)).max())
+        return np.abs(slopes @ (after[1] - before[1])).sum() / max(np.abs(slopes @ after[1]).sum(), 1e-300)
 
     def evaluate(covariances: Covariances, coefficients: Array) -> Evaluation:
         return Evaluation(data, covariances, mean=coefficients @ covariances.whitener.T)
@@ -83,7 +67,7 @@ def expectation_maximization(
     gram = np.sum([np.einsum("csma,csmb->ab", bucket.x, bucket.x) for bucket in data.buckets], axis=0)
     trace, message = [evaluation.deviance], STEP_LIMIT
     for _ in range(max_steps):
-        before = watched(covariances, coefficients)
+        before = covariances, coefficients
         try:
             with np.errstate(divide="raise", invalid="raise", over="raise"):
                 proposal = _step(evaluation, gram, u)
@@ -93,8 +77,7 @@ def expectation_maximization(
             break
         covariances, coefficients = proposal
         trace.append(evaluation.deviance)
-        after = watched(covariances, coefficients)
-        if np.abs(after - before).sum() <= tolerance * np.abs(after).sum():
+        if change(before, proposal) <= tolerance:
             message = _SETTLED
             break
     norm = gradient_norm(evaluation)

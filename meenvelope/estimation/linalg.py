@@ -54,9 +54,9 @@ def row_blocks(count: int, width: int) -> list[slice]:
 
 
 def triangular_factor(rows: Array) -> Array:
-    """At most as many rows as columns, with the same cross-product as `rows`."""
+    """R of the QR factorisation, which has the same cross-product. Fewer rows than columns are left as they are."""
     count, width = rows.shape
-    if count <= width or width == 0:
+    if count < width or width == 0:
         return rows[:width]
     if count > 4 * width and count * width > 2**16:
         return triangular_factor(np.concatenate([triangular_factor(rows[part]) for part in row_blocks(count, width)]))

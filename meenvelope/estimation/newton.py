@@ -51,7 +51,7 @@ Abandon = Callable[[Evaluation, float], bool]
 
 def maximize(
     data: Reduced,
-    start: Covariances,
+    start: Covariances | Evaluation,
     *,
     reml: bool = False,
     tolerance: float = FINAL_TOLERANCE,
@@ -64,9 +64,12 @@ def maximize(
     `abandon` sees the current point and the gain predicted there. `guide` is a chart centred on `start`
     with a metric from similar data, to spare the first Hessian.
     """
-    evaluation = try_evaluation(data, start, reml)
-    if evaluation is None:
-        return Fit(start, np.full((data.k, data.r), np.nan), np.inf, 0, np.nan, NOT_FINITE, False)
+    if isinstance(start, Covariances):
+        evaluation = try_evaluation(data, start, reml)
+        if evaluation is None:
+            return Fit(start, np.full((data.k, data.r), np.nan), np.inf, 0, np.nan, NOT_FINITE, False)
+    else:
+        evaluation = start
     climb = _Climb(evaluation, tolerance, max_steps, abandon)
     del evaluation  # on large data each one that is kept alive is hundreds of megabytes
     with np.errstate(all="ignore"):

@@ -8,11 +8,10 @@ from meenvelope.estimation.em import expectation_maximization
 from meenvelope.estimation.likelihood import Evaluation
 from meenvelope.estimation.newton import MAX_STEPS, NOT_FINITE, Fit, maximize
 from meenvelope.estimation.parameters import Covariances
-from meenvelope.estimation.search import Search, climb_cost
+from meenvelope.estimation.search import RIVAL_GAP, Search, climb_cost
 from meenvelope.estimation.starts import off_boundary, split_strata
 
 _RIVALS = 4
-_RIVAL_GAP = 40.0  # in deviance; further behind, a local maximum hardly ever wins in a resample
 
 Path = dict[int, list[Fit]]  # for each u the best fit, then close local maxima
 
@@ -60,7 +59,7 @@ def fit_path(data: Reduced, wanted: int | Criterion | None, method: Method) -> P
     fitter.finish()
     path = {}
     for u, (best, *others) in sorted(fitter.maxima.items()):
-        close = [fit for fit in others if fit.converged and fit.deviance < best.deviance + _RIVAL_GAP]
+        close = [fit for fit in others if fit.converged and fit.deviance < best.deviance + RIVAL_GAP]
         path[u] = [fitter.best(u), *close[:_RIVALS]]
     return path
 

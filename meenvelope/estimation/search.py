@@ -24,6 +24,7 @@ from meenvelope.estimation.surrogate import SAME_SUBSPACE, Surrogate
 _SCREENING_TOLERANCE = 1e-4
 _SAME_DEVIANCE = 2e-3
 _RANDOM_STARTS = 20
+RIVAL_GAP = 30.0  # in deviance: local maxima this close are kept, because they can win in a resample
 
 
 def climb_cost(data: Reduced) -> float:
@@ -111,7 +112,7 @@ class Search:
         for rank, candidate in enumerate(candidates[: self._climbs]):
             if rank:
                 found = self.maxima[u][0].deviance - top
-                if candidate.value - candidates[0].value > 10 + 2 * error + self._doubt * found:
+                if candidate.value - candidates[0].value > RIVAL_GAP + 2 * error + self._doubt * found:
                     break
             fit = self._climb(make_start(candidate.basis, u))
             if fit.converged:
@@ -147,7 +148,7 @@ class Search:
         axes = np.array([fit.covariances.axes for fit in known])
 
         def hopeless(evaluation: Evaluation, gain: float) -> bool:
-            if evaluation.deviance - 10 * gain > known[0].deviance + 10:
+            if evaluation.deviance - 10 * gain > known[0].deviance + RIVAL_GAP:
                 return True
             near = distances(axes, evaluation.covariances.axes, u) < SAME_SUBSPACE
             floor = evaluation.deviance - gain

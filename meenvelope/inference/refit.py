@@ -16,16 +16,18 @@ from meenvelope.estimation.likelihood import Evaluation, try_evaluation
 from meenvelope.estimation.metric import Solver
 from meenvelope.estimation.newton import Fit, make_guide, maximize
 from meenvelope.estimation.parameters import Covariances
-from meenvelope.estimation.path import Method
+from meenvelope.estimation.path import Method, restricted_fit
 from meenvelope.estimation.reduction import Subjects
+from meenvelope.estimation.search import Search
 from meenvelope.estimation.starts import off_boundary
 
 LOST_LEVEL = "lost a factor level or other variation in a predictor"
 NOT_CONVERGED = "did not converge"
 
 _TOLERANCE = 5e-3  # in deviance: about 0.01 standard errors in each of 50 parameters
+_CONTENDER_TOLERANCE = 0.2  # enough to rank criteria whose penalties step by 2 or more
 _MAX_STEPS = 400
-_RIVAL_MARGIN = 8.0
+_RIVAL_MARGIN = 20.0
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Refitter:
     reml: bool = False
     criterion: Criterion | None = None
     average: bool = False
+    search: bool = False  # for the global maximum, instead of climbing from the study's maxima
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -79,27 +82,36 @@ class Refitter:
             self._guides[u, rank] = make_guide(Evaluation(self._study, start))
         return self._guides[u, rank]
 
-    def fit(self, data: Reduced, u: int, reml: bool = False) -> Fit:
+    def fit(self, data: Reduced, u: int, reml: bool = False, tolerance: float = _TOLERANCE) -> Fit:
         if self.method.name == "em":
             return expectation_maximization(data, u, self.method.em_tolerance, self.method.max_steps)
+        if self.search:
+            return self._searched(data, u, reml)
         guides = [self._guide(u, rank) for rank in range(len(self.starts[u]) if u == self.u else 1)]
-        if len(guides) > 1:
-            # Another local maximum can overtake the best one in a resample.
-            evaluations = (try_evaluation(data, chart.centre) for chart, _ in guides)
-            deviances = [np.inf if evaluation is None else evaluation.deviance for evaluation in evaluations]
-            guides = [guide for guide, deviance in zip(guides, deviances) if deviance <= min(deviances) + _RIVAL_MARGIN]
+        starts = [try_evaluation(data, chart.centre, reml) or chart.centre for chart, _ in guides]
+        deviances = [start.deviance if isinstance(start, Evaluation) else np.inf for start in starts]
         fits = [
-            maximize(data, guide[0].centre, reml=reml, tolerance=_TOLERANCE, max_steps=_MAX_STEPS, guide=guide)
-            for guide in guides
+            maximize(data, start, reml=reml, tolerance=tolerance, max_steps=_MAX_STEPS, guide=guide)
+            for start, guide, deviance in zip(starts, guides, deviances)
+            if deviance <= min(deviances) + _RIVAL_MARGIN  # another local maximum can overtake the best in a resample
         ]
         return min(fits, key=lambda fit: fit.deviance)
 
-    def _fit_contenders(self, data: Reduced, criterion: Criterion, margin: float) -> dict[int, Fit]:
-        fits = {data.r: self.fit(data, data.r)}
+    @staticmethod
+    def _searched(data: Reduced, u: int, reml: bool) -> Fit:
+        search = Search(data)
+        if not search.best(data.r).converged:
+            return search.best(data.r)
+        search.add([u])
+        return restricted_fit(data, [search.best(u).covariances]) if reml else search.best(u)
+
+    def _fit_contenders(self, data: Reduced, criterion: Criterion) -> dict[int, Fit]:
+        margin, tolerance = (NEGLIGIBLE, _TOLERANCE) if self.average else (0.0, _CONTENDER_TOLERANCE)
+        fits = {data.r: self.fit(data, data.r, tolerance=tolerance)}
         for u in sorted(set(self.starts) - {data.r}, key=lambda u: abs(u - self.u)):
             deviances = {v: fit.deviance for v, fit in fits.items()}
             if self.method.name == "em" or criterion.could_win(data, u, deviances, margin):
-                fits[u] = self.fit(data, u)
+                fits[u] = self.fit(data, u, tolerance=tolerance)
         return fits
 
     def __call__(self, data: Reduced) -> Replicate | str:
@@ -108,15 +120,17 @@ class Refitter:
             return LOST_LEVEL
         if self.criterion is None:
             return self._replicate(data, self.fit(data, self.u, self.reml))
-        fits = self._fit_contenders(data, self.criterion, NEGLIGIBLE if self.average else 0.0)
+        fits = self._fit_contenders(data, self.criterion)
         if not all(fit.converged for fit in fits.values()):
             return NOT_CONVERGED
         deviances = {u: fit.deviance for u, fit in fits.items()}
         u = self.criterion.choose(data, deviances)
-        fit = self.fit(data, u, reml=True) if self.reml else fits[u]
+        fit = fits[u]
         if self.average:
             weights = bic_weights(data, deviances)
             fit = replace(fit, coefficients=np.sum([weights[v] * fits[v].coefficients for v in fits], axis=0))
+        elif self.method.name == "ml":
+            fit = maximize(data, fit.covariances, reml=self.reml, tolerance=_TOLERANCE, max_steps=_MAX_STEPS)
         return self._replicate(data, fit)
 
     @staticmethod

@@ -45,6 +45,7 @@ class Resampling:
     target: str
     n_boot: int
     seed: int
+    search: bool = False
 
 
 def deviances(maxima: Maxima) -> dict[int, float]:
@@ -112,7 +113,7 @@ class Analysis:
     def unconverged(self, u: int) -> dict[int, str]:
         """Why each fit stopped that the results at u rest on and that did not converge."""
         needed = self.maxima if isinstance(self.options.u, str) else {u, self.study.reduced.r}
-        fits = [*(self._local_maxima(v)[0] for v in sorted(needed)), self.estimate(u)]
+        fits = [*(self.local_maxima(v)[0] for v in sorted(needed)), self.estimate(u)]
         return {fit.u: fit.optimizer.message for fit in fits if not fit.optimizer.converged}
 
     def criterion(self, name: str) -> Criterion:
@@ -140,17 +141,17 @@ class Analysis:
             return self.contenders(), True
         return self.maxima, False
 
-    def _local_maxima(self, u: int) -> list[Estimate]:
+    def local_maxima(self, u: int) -> list[Estimate]:
         return (self.maxima if u in self.maxima else self.contenders())[u]
 
     def estimate(self, u: int) -> Estimate:
         if not self.options.reml:
-            return self._local_maxima(u)[0]
+            return self.local_maxima(u)[0]
         if u not in self.restricted:
             data = self.study.reduced
             with single_threaded():
                 fit = restricted_fit(
-                    data, [one.covariances(data.coordinates) for one in self._local_maxima(u)], self.options.maxiter
+                    data, [one.covariances(data.coordinates) for one in self.local_maxima(u)], self.options.maxiter
                 )
             self.restricted[u] = Estimate.from_fit(fit, data)
         return self.restricted[u]
@@ -166,9 +167,9 @@ class Analysis:
 
     def refitter(self, plan: Resampling) -> Refitter:
         options = self.options
-        maxima = {plan.u: self._local_maxima(plan.u)} if plan.target == "fixed" else self.contenders()
+        maxima = {plan.u: self.local_maxima(plan.u)} if plan.target == "fixed" else self.contenders()
         starts = {u: [fit.covariances(self.study.coordinates) for fit in fits] for u, fits in maxima.items()}
-        refitter = Refitter(self.study.subjects, starts, plan.u, options.fitting, options.reml)
+        refitter = Refitter(self.study.subjects, starts, plan.u, options.fitting, options.reml, search=plan.search)
         if plan.target == "average":
             return replace(refitter, reml=False, criterion=Criterion("bic"), average=True)
         if plan.target == "reselect":

@@ -229,7 +229,7 @@ class BootstrapResults:
         treatment = {
             "fixed": f"The errors take u = {plan.u} as given.",
             "reselect": f"The estimates are at u = {plan.u}. The replicates chose {shares}.",
-            "average": f"The estimates are averaged over u with BIC weights. In the replicates the largest weight went to {shares}.",
+            "average": f"The estimates average over u by BIC weights. The replicates gave most weight to {shares}.",
         }
         facts = {
             "Bootstrap": plan.kind,

@@ -16,6 +16,7 @@ _CHOSEN_BY = {
 _SINGULAR = 1e-3  # a random effect's standard deviation, over the error of a typical subject's own estimate
 _SPREAD_RATIO = 100
 _SPLIT_WEIGHT = 0.9
+_FEW_SUBJECTS = 4  # for each random effect
 _POOR_FIT = 0.001
 
 
@@ -53,7 +54,8 @@ def lr_sentence(analysis: Analysis, u: int, selection: pd.DataFrame) -> str:
         return ""
     statistic = 2 * (selection["llf"][r] - selection["llf"][u])
     df = analysis.study.coordinates.p * (r - u)
-    return f"Test of u = {u} against u = {r}: chi2({df}) = {statistic:.2f}, p-value {format_pvalue(selection['lr_pvalue'][u], 4)}"
+    pvalue = format_pvalue(selection["lr_pvalue"][u], 4)
+    return f"Test of u = {u} against u = {r}: chi2({df}) = {statistic:.2f}, p-value {pvalue}"
 
 
 def variance_components(analysis: Analysis, u: int) -> pd.DataFrame:
@@ -80,6 +82,16 @@ def _on_errors(analysis: Analysis, u: int, cov_type: str, correction: bool) -> l
         found.append(f"Errors are from {len(replicates.draws):,} resamples of {units} (seed {analysis.options.seed}).")
         if replicates.failures:
             found.append(replicates.describe_failures())
+        if len(analysis.local_maxima(u)) > 2:
+            found.append(
+                "The likelihood has several local maxima close to the best, so resamples may have maxima elsewhere; "
+                "compare bootstrap(search=True)."
+            )
+        if study.is_mixed and study.sample.n_groups < _FEW_SUBJECTS * study.reduced.q * study.reduced.r:
+            found.append(
+                "With so few subjects for the number of random effects, the bootstrap overstates the errors of "
+                'between-subject terms; compare cov_type="asymptotic".'
+            )
     elif not correction:
         found.append("Errors have no small-sample correction, and can be much too small with few subjects.")
     if u < study.reduced.r or _how_chosen(analysis, u) != "given":

@@ -180,7 +180,9 @@ class Errors(Estimates):
                     pvalues[j] = multipletests(pvalues[j], method=method)[1]
         return labels.by_term(self._design, pvalues)
 
-    def _resample(self, target: str, n_boot: int | None, kind: str, rng: Any, n_jobs: int | None) -> BootstrapResults:
+    def _resample(
+        self, target: str, n_boot: int | None, kind: str, search: bool, rng: Any, n_jobs: int | None
+    ) -> BootstrapResults:
         options = self._analysis.options
         plan = Resampling(
             self._u,
@@ -188,6 +190,7 @@ class Errors(Estimates):
             target,
             options.n_boot if n_boot is None else check_count("n_boot", n_boot, 2),
             options.seed if rng is None else as_seed(rng),
+            check_flag("search", search),
         )
         return BootstrapResults(self._analysis, plan, options.n_jobs if n_jobs is None else check_jobs(n_jobs))
 
@@ -197,6 +200,7 @@ class Errors(Estimates):
         *,
         kind: str = "cluster",
         reselect: bool = False,
+        search: bool = False,
         rng: Any = None,
         n_jobs: int | None = None,
     ) -> BootstrapResults:
@@ -211,6 +215,9 @@ class Errors(Estimates):
         reselect : bool
             Choose ``u`` again in each replicate, by the criterion given to ``fit`` (BIC if ``u`` was an
             integer), so that the errors include the uncertainty of that choice.
+        search : bool
+            Search each resample for its global maximum. By default a replicate climbs from the study's
+            maximum and from its close rivals, which is about ten times faster.
         rng : int or numpy.random.Generator, optional
         n_jobs : int, optional
 
@@ -223,9 +230,11 @@ class Errors(Estimates):
                 'reselect=True cannot repeat u="cv": a subject drawn twice would be in the training and the '
                 'held-out fold at once. Fit with u="bic", "bicc", "aic" or "lrt".'
             )
-        return self._resample("reselect" if reselect else "fixed", n_boot, kind, rng, n_jobs)
+        return self._resample("reselect" if reselect else "fixed", n_boot, kind, search, rng, n_jobs)
 
-    def average(self, n_boot: int | None = None, *, rng: Any = None, n_jobs: int | None = None) -> BootstrapResults:
+    def average(
+        self, n_boot: int | None = None, *, search: bool = False, rng: Any = None, n_jobs: int | None = None
+    ) -> BootstrapResults:
         """Average the coefficients over ``u`` with BIC weights (Eck and Cook 2017).
 
         The fits are by maximum likelihood, also under REML. Errors come from a cluster bootstrap that
@@ -233,7 +242,7 @@ class Errors(Estimates):
 
         Parameters
         ----------
-        n_boot, rng, n_jobs
+        n_boot, search, rng, n_jobs
             As in `bootstrap`.
 
         Returns
@@ -241,4 +250,4 @@ class Errors(Estimates):
         BootstrapResults
             Its ``params`` are the average.
         """
-        return self._resample("average", n_boot, "cluster", rng, n_jobs)
+        return self._resample("average", n_boot, "cluster", search, rng, n_jobs)

@@ -28,7 +28,7 @@ FORMAT, VERSION = "meenvelope", 1
 _OPTIONS = ("u", "method", "reml", "n_boot", "seed", "n_jobs", "maxiter", "em_tol", "cv_folds", "lrt_alpha")
 _OPTIMIZER = ("method", "steps", "starts", "gradient_norm", "message", "converged")
 _ESTIMATE = ("params", "axes", "spread", "scale", "factor")
-_PLAN = ("u", "kind", "target", "n_boot", "seed")
+_PLAN = ("u", "kind", "target", "n_boot", "seed", "search")
 _REPLICATES = ("draws", "u", "params", "cov_resid", "cov_re")
 
 
