@@ -115,7 +115,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--n-boot", type=int, default=200, help="0 skips the bootstrap")
-    parser.add_argument("--n-reselect", type=int, default=25, help="0 skips the bootstrap that chooses u again")
+    parser.add_argument("--n-reselect", type=int, default=20, help="0 skips the bootstrap that chooses u again")
     parser.add_argument("--scenarios", nargs="+", default=list(SCENARIOS), choices=list(SCENARIOS))
     parser.add_argument("--keep", type=Path, help="a folder that keeps each scenario's runs, to resume from")
     args = parser.parse_args()

@@ -1,0 +1,82 @@
+"""Other programs' fits, each as (seconds, log-likelihood), or None if the program is not installed."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+SCRIPT = Path(__file__).with_name("peers.R")
+
+
+def timed(work, repeats=1):
+    """The shortest of several runs, and the result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def has_r_package(name):
+    check = f'quit(status = !requireNamespace("{name}", quietly = TRUE))'
+    return (
+        bool(shutil.which("Rscript")) and subprocess.run(["Rscript", "-e", check], capture_output=True).returncode == 0
+    )
+
+
+def dataset(name, path):
+    if path:
+        return pd.read_csv(path)
+    if not has_r_package({"pbcseq": "survival", "ywc": "pan"}[name]):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["Rscript", SCRIPT, "data", name, f"{folder}/data.csv"], check=True)
+        return pd.read_csv(f"{folder}/data.csv")
+
+
+def r_fit(package, table):
+    if not has_r_package(package):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(f"{folder}/data.csv", index=False)
+        printed = subprocess.run(
+            ["Rscript", SCRIPT, package, f"{folder}/data.csv"], check=True, capture_output=True, text=True
+        )
+    return tuple(float(word.replace("NA", "nan")) for word in printed.stdout.split()[-2:])
+
+
+def glmmtmb(model):
+    """For four predictors, of which the last has a random slope."""
+    wide = pd.DataFrame(model.exog[:, 1:], columns=["x1", "x2", "x3", "x4"]).assign(
+        id=model.groups, row=np.arange(len(model.exog))
+    )
+    return r_fit("glmmTMB", pd.concat(wide.assign(resp=j, value=y) for j, y in enumerate(model.endog.T)))
+
+
+def mixedlm(model, repeats=1):
+    """One fit for each response. The log-likelihoods are summed."""
+    from statsmodels.regression.mixed_linear_model import MixedLM
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return timed(
+            lambda: sum(MixedLM(y, model.exog, model.groups, model.exog_re).fit(reml=False).llf for y in model.endog.T),
+            repeats,
+        )
+
+
+def mixedlm_rs(data, repeats):
+    try:
+        import mixedlm_rs
+    except ImportError:
+        return None
+    return timed(
+        lambda: mixedlm_rs.mixedlm("y1 ~ x1 + x2", data, groups=data["id"], re_formula="~z1").fit(reml=False).llf,
+        repeats,
+    )

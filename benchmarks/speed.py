@@ -1,0 +1,177 @@
+"""Time ratios and peak memory against MixedLM, lme4, glmmTMB and mixedlm-rs, in one run.
+
+    python benchmarks/speed.py [--pbcseq FILE] [--ywc FILE] [--only CASE ...]
+
+Each case runs in a fresh process, whose peak memory includes making the data. Peers and data that are not
+installed are skipped. pbcseq and ywc come from the R packages survival and pan unless a file is given.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import peers
+from peers import timed
+
+from meenvelope import MixedEnvelope
+from meenvelope.simulation import paper_simulation, simulate
+
+LABS = " + ".join(f"np.log(Q('{name}'))" for name in ["bili", "albumin", "alk.phos", "ast", "platelet", "protime"])
+PREDICTORS = "trt + age + sex + I(day / 365.25)"
+SLOPES = "1 + I(day / 365.25)"
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def in_fresh_process(work, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def against(name, peer, seconds, llf):
+    """A peer may stop lower than we do, but never higher."""
+    if peer is None:
+        print(f"  {name}: not installed")
+        return
+    if peer[1] > llf + 0.01:
+        raise SystemExit(f"{name} found a higher log-likelihood: {peer[1]} against {llf}")
+    verdict = "agrees" if abs(llf - peer[1]) <= 0.01 else f"is {llf - peer[1]:.3f} lower"
+    print(f"  {name}: {peer[0]:.3g} s, {peer[0] / seconds:,.2f} times ours; its log-likelihood {verdict}")
+
+
+def model_of(data, truth):
+    return MixedEnvelope.from_formula(truth.formula, data, groups="id", re_formula=truth.re_formula)
+
+
+def pbc_model(data, re_formula, responses=LABS, missing="drop"):
+    return MixedEnvelope.from_formula(
+        f"{responses} ~ {PREDICTORS}", data, groups="id", re_formula=re_formula, missing=missing
+    )
+
+
+def separate_llf(model):
+    return sum(MixedEnvelope(y, model.exog, model.groups, model.exog_re).fit(1).llf for y in model.endog.T)
+
+
+def pbcseq(args):
+    data = peers.dataset("pbcseq", args.pbcseq)
+    if data is None:
+        return print("pbcseq: no data")
+    for re_formula in ("1", SLOPES):
+        model = pbc_model(data, re_formula)
+        mixedlm = peers.mixedlm(model, 3 if re_formula == "1" else 1)
+        seconds, _ = timed(lambda f=re_formula: str(pbc_model(data, f).fit().summary()), 3)
+        print(f"pbcseq, random {re_formula}: formula, every u, 200 replicates and summary in {seconds:.3g} s")
+        against("six MixedLM fits", mixedlm, seconds, separate_llf(model))
+    seconds, results = timed(lambda: pbc_model(data, SLOPES).fit(6), 5)
+    print(f"pbcseq, slopes: formula and u = r in {seconds:.3g} s")
+    against("six MixedLM fits", mixedlm, seconds, separate_llf(model))
+    against("glmmTMB", peers.glmmtmb(model), seconds, results.llf)
+
+
+def missing(args):
+    data = peers.dataset("pbcseq", args.pbcseq)
+    if data is None:
+        return print("pbcseq: no data")
+    seconds = {}
+    for rule in ("drop", "available"):
+        models = [pbc_model(data, "1", LABS + " + np.log(chol)", rule) for _ in range(7)]
+        seconds[rule], results = timed(lambda models=models: models.pop().fit(7), 7)
+    print(f"pbcseq, seven responses with missing cells, u = r: {seconds['available']:.3g} s, llf {results.llf:.4f}")
+    print(f"  {seconds['available'] / seconds['drop']:.1f} times the fit to complete rows")
+
+
+def one_response(args):
+    for n, repeats in ((1_000, 5), (100_000, 1)):
+        data, truth = simulate(n, 1, 2, 2, 1, visits=5, rng=0)
+        seconds, results = timed(lambda data=data, truth=truth: model_of(data, truth).fit(1), repeats)
+        print(f"One response, {n:,} subjects, slopes: {seconds:.3g} s")
+        against("lme4", peers.r_fit("lme4", data), seconds, results.llf)
+        against("mixedlm-rs", peers.mixedlm_rs(data, repeats), seconds, results.llf)
+
+
+def million_rows(args):
+    data, truth = simulate(200_000, 10, 4, 1, 2, visits=5, rng=0)
+    formula, model = timed(lambda: model_of(data, truth))
+    lstsq, _ = timed(lambda: np.linalg.lstsq(model.exog, model.endog, rcond=None), 3)
+    seconds, results = timed(model.fit)
+    print(
+        f"1,000,000 rows, r = 10, intercept, every u: {seconds:.3g} s after {formula:.3g} s for the formula; u = {results.u}"
+    )
+    print(f"  {seconds / lstsq:.1f} times one lstsq ({lstsq:.3g} s); peak {peak_megabytes():,.0f} MB")
+
+
+def fit_simulated(n, r, q, u):
+    data, truth = simulate(n, r, 4, q, u, visits=5, rng=0)
+    seconds, results = timed(lambda: model_of(data, truth).fit(u))
+    if not results.converged:
+        raise SystemExit(f"No convergence at n = {n}, r = {r}, q = {q}")
+    return seconds, peak_megabytes()
+
+
+def own_designs(args):
+    small, large = (in_fresh_process(fit_simulated, n, 10, 2, 2) for n in (10_000, 100_000))
+    print(f"100,000 subjects with their own Z, r = 10, q = 2, u = 2: {large[0]:.3g} s, peak {large[1]:,.0f} MB")
+    print(f"  {large[0] / small[0]:.1f} times the time and {large[1] / small[1]:.1f} times the memory at 10,000")
+
+
+def ywc(args):
+    data = peers.dataset("ywc", args.ywc)
+    if data is None:
+        return print("ywc: no data")
+    # sch.q and empower are exact averages of other responses, with which the likelihood is unbounded.
+    responses = [f"Q('{name}')" for name in data.columns[2:] if name not in ("sch.q", "empower")]
+    formula = f"{' + '.join(responses)} ~ Q('final.primed')"
+    seconds, results = timed(lambda: MixedEnvelope.from_formula(formula, data.dropna(), groups="final.clusterid").fit())
+    print(
+        f"ywc, {len(responses)} responses, BIC chooses u = {results.u}: {seconds:.3g} s, peak {peak_megabytes():,.0f} MB"
+    )
+
+
+def many_responses(args):
+    for n, r, q in ((1_000, 100, 1), (1_000, 200, 1), (1_000, 50, 4)):
+        seconds, peak = in_fresh_process(fit_simulated, n, r, q, 3)
+        print(f"n = {n:,}, r = {r}, q = {q}, u = 3: {seconds:.3g} s, peak {peak:,.0f} MB")
+
+
+def two_cores(args):
+    results = model_of(*paper_simulation(rng=0)).fit(1)
+    results.bootstrap(2)
+    for n_boot in (50, 2000):
+        # The same resamples each time; n_jobs=2 comes first, so it pays for starting its workers.
+        fits = [results.model.fit(1) for _ in range(2)]
+        two, one = (timed(lambda fit=fit, n=n, b=n_boot: fit.bootstrap(b, n_jobs=n))[0] for fit, n in zip(fits, (2, 1)))
+        print(
+            f"Bootstrap of the paper's design, {n_boot:,} replicates: {one:.3g} s on one core, {one / two:.2f} times that on two"
+        )
+
+
+CASES = [pbcseq, missing, one_response, million_rows, own_designs, ywc, many_responses, two_cores]
+
+
+def run_case(case, args):
+    from joblib.externals.loky import get_reusable_executor
+
+    case(args)
+    sys.stdout.flush()
+    get_reusable_executor().shutdown()  # idle workers would keep this process alive
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--pbcseq")
+    parser.add_argument("--ywc")
+    parser.add_argument("--only", nargs="+", choices=[case.__name__ for case in CASES])
+    args = parser.parse_args()
+    for case in CASES:
+        if not args.only or case.__name__ in args.only:
+            in_fresh_process(run_case, case, args)
+
+
+if __name__ == "__main__":
+    main()
