@@ -101,7 +101,7 @@ def million_rows(args):
     lstsq, _ = timed(lambda: np.linalg.lstsq(model.exog, model.endog, rcond=None), 3)
     seconds, results = timed(model.fit)
     print(
-        f"1,000,000 rows, r = 10, intercept, every u: {seconds:.3g} s after {formula:.3g} s for the formula; u = {results.u}"
+        f"1,000,000 rows, r = 10, intercept, every u: {seconds:.3g} s (u = {results.u}), formula {formula:.3g} s"
     )
     print(f"  {seconds / lstsq:.1f} times one lstsq ({lstsq:.3g} s); peak {peak_megabytes():,.0f} MB")
 
@@ -125,11 +125,11 @@ def ywc(args):
     if data is None:
         return print("ywc: no data")
     # sch.q and empower are exact averages of other responses, with which the likelihood is unbounded.
-    responses = [f"Q('{name}')" for name in data.columns[2:] if name not in ("sch.q", "empower")]
+    responses = [f"Q('{name}')" for name in data.loc[:, "soc":] if name not in ("sch.q", "empower")]
     formula = f"{' + '.join(responses)} ~ Q('final.primed')"
     seconds, results = timed(lambda: MixedEnvelope.from_formula(formula, data.dropna(), groups="final.clusterid").fit())
     print(
-        f"ywc, {len(responses)} responses, BIC chooses u = {results.u}: {seconds:.3g} s, peak {peak_megabytes():,.0f} MB"
+        f"ywc, {len(responses)} responses, u = {results.u} by BIC: {seconds:.3g} s, peak {peak_megabytes():,.0f} MB"
     )
 
 
@@ -147,7 +147,7 @@ def two_cores(args):
         fits = [results.model.fit(1) for _ in range(2)]
         two, one = (timed(lambda fit=fit, n=n, b=n_boot: fit.bootstrap(b, n_jobs=n))[0] for fit, n in zip(fits, (2, 1)))
         print(
-            f"Bootstrap of the paper's design, {n_boot:,} replicates: {one:.3g} s on one core, {one / two:.2f} times that on two"
+            f"Bootstrap, {n_boot:,} replicates: {one:.3g} s on one core, {one / two:.2f} times that on two"
         )
 
 

@@ -125,5 +125,7 @@ def geometry(points: pd.DataFrame, predictor: pd.Series, material: Array, immate
     ax.set_ylabel(label(points.columns[1], 60))
     if np.allclose(material @ immaterial, 0):
         ax.set_aspect("equal", adjustable="datalim")
-    ax.legend()
+    for handle in ax.legend().legend_handles:
+        if handle is not None:
+            handle.set_alpha(1)
     return figure

@@ -1,0 +1,13 @@
+"""The analysis in the README."""
+
+from meenvelope import MixedEnvelope, datasets
+
+df = datasets.load_castle()
+res = MixedEnvelope.from_formula(
+    "np.log(homicide) + np.log(robbery) + np.log(assault) + np.log(burglary) + np.log(larceny) + np.log(motor)"
+    " ~ post + I(year - 2005) + unemployrt + poverty",
+    df,
+    groups="sid",
+    re_formula="~I(year - 2005)",
+).fit()
+print(res.summary())
