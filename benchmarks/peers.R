@@ -5,7 +5,9 @@ args <- commandArgs(trailingOnly = TRUE)
 timed <- function(fit, repeats) {
   seconds <- Inf
   for (i in seq_len(repeats)) seconds <- min(seconds, system.time(model <- fit())[["elapsed"]])
-  cat(seconds, format(as.numeric(logLik(model)), digits = 15), "\n")
+  # glmmTMB withholds logLik where its Hessian is not positive definite, as on the boundary.
+  llf <- if (inherits(model, "glmmTMB")) -model$fit$objective else as.numeric(logLik(model))
+  cat(seconds, format(llf, digits = 15), "\n")
 }
 
 if (args[1] == "data") {

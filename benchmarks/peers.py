@@ -48,7 +48,7 @@ def r_fit(package, table):
         printed = subprocess.run(
             ["Rscript", SCRIPT, package, f"{folder}/data.csv"], check=True, capture_output=True, text=True
         )
-    return tuple(float(word.replace("NA", "nan")) for word in printed.stdout.split()[-2:])
+    return tuple(float(word) for word in printed.stdout.split()[-2:])
 
 
 def glmmtmb(model):

@@ -125,7 +125,7 @@ def ywc(args):
     if data is None:
         return print("ywc: no data")
     # sch.q and empower are exact averages of other responses, with which the likelihood is unbounded.
-    responses = [f"Q('{name}')" for name in data.loc[:, "soc":] if name not in ("sch.q", "empower")]
+    responses = [f"Q('{name}')" for name in data.loc[:, "soc":"nei.rel"] if name not in ("sch.q", "empower")]
     formula = f"{' + '.join(responses)} ~ Q('final.primed')"
     seconds, results = timed(lambda: MixedEnvelope.from_formula(formula, data.dropna(), groups="final.clusterid").fit())
     print(
