@@ -20,7 +20,7 @@ Outcome = TypeVar("Outcome")
 _WORTH_WORKERS = 4.0  # seconds of work that repay starting processes
 _TRIAL_SECONDS = 0.1  # of serial work, to estimate the rest
 _BAR_DELAY = 3.0
-_BATCH_SECONDS = 0.25
+_BATCHES_PER_WORKER = 16  # each unpacks the data again; fewer would leave workers idle at the end
 
 
 @cache
@@ -47,21 +47,21 @@ def run_tasks(work: Callable[[Task], Outcome], tasks: Sequence[Task], n_jobs: in
     must_start_workers = isinstance(backend, joblib.parallel.BACKENDS["loky"])
     outcomes: list[Outcome] = []
     with tqdm(total=len(tasks), desc=label, delay=_BAR_DELAY, leave=False) as bar:
-        began, each = time.perf_counter(), 0.0
+        began = time.perf_counter()
         with single_threaded():
             for task in tasks:
                 outcomes.append(work(task))
                 bar.update()
                 elapsed = time.perf_counter() - began
-                each = elapsed / len(outcomes)
-                is_long = elapsed > _TRIAL_SECONDS and each * (len(tasks) - len(outcomes)) > _WORTH_WORKERS
+                left = elapsed * (len(tasks) / len(outcomes) - 1)
+                is_long = elapsed > _TRIAL_SECONDS and left > _WORTH_WORKERS
                 if workers > 1 and (is_long or not must_start_workers):
                     break
         rest = tasks[len(outcomes) :]
         if rest:
             # As one array, joblib maps it into local workers and scatters it over a Dask cluster, once.
             packed = np.frombuffer(_dumps(work), dtype=np.uint8)
-            size = max(1, min(int(_BATCH_SECONDS / each), len(rest) // (2 * workers)))
+            size = max(1, len(rest) // (_BATCHES_PER_WORKER * workers))
             calls = (joblib.delayed(_run_batch)(packed, rest[i : i + size]) for i in range(0, len(rest), size))
             streams = backend.supports_return_generator
             batches = joblib.Parallel(n_jobs, return_as="generator" if streams else "list", batch_size=1)(calls)

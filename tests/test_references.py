@@ -44,7 +44,7 @@ def test_castle_maxima(monkeypatch, re_formula, u):
     results = model.fit()
     assert results.u == u
     assert_allclose(results.selection["llf"], CASTLE_MAXIMA[re_formula], atol=1e-3)
-    monkeypatch.setattr(path, "is_small", lambda data: False)  # no help from the neighbouring u
+    monkeypatch.setattr(path, "is_small", lambda data: False)  # as for large data, without fitting every u
     assert_allclose([model.fit(u).llf for u in range(7)], CASTLE_MAXIMA[re_formula], atol=1e-3)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools import sm_exceptions
-from studies import model_of
+from studies import model_of, with_holes
 
 import meenvelope
 from meenvelope import ConvergenceWarning, MixedEnvelope, ResponseEnvelope
-from meenvelope.simulation import simulate
+from meenvelope.simulation import paper_simulation, simulate
 
 
 def prose(results):
@@ -38,7 +38,8 @@ def test_results_never_change(study):
     results, twin = (model_of(frame, study[1]).fit(3, n_boot=5) for frame in (data, study[0]))
     data.iloc[:, 2:] = 0.0
     for name in ("params", "bse", "gamma", "cov_re", "random_effects", "fittedvalues", "selection"):
-        getattr(results, name).iloc[:] = 0.0
+        frame = getattr(results, name)
+        frame.iloc[:] = 0.0
         assert getattr(results, name).equals(getattr(twin, name))
     results.model.fit(0)
     assert str(results.summary()) == str(twin.summary())
@@ -99,6 +100,21 @@ def test_no_convergence_gives_one_named_warning(study):
     assert issubclass(ConvergenceWarning, sm_exceptions.ConvergenceWarning)
     assert not results.converged
     assert "did not converge: the step limit" in prose(results)
+
+
+def test_an_unbounded_likelihood_is_not_converged():
+    data, truth = paper_simulation(rng=1)
+    # This leaves 12 degrees of freedom in complete visits, which 9 responses and 3 predictors fit exactly.
+    data = with_holes(data, truth.params.columns, 0.1)
+    with pytest.warns(ConvergenceWarning, match="may have no maximum"):
+        results = model_of(data, truth).fit(10)
+    assert not results.converged
+
+
+def test_a_level_with_two_subjects_gets_a_note(study):
+    data = study[0].assign(rare=(study[0]["id"] <= 2).astype(int))
+    results = MixedEnvelope.from_formula("y1 + y2 ~ x1 + rare", data, groups="id").fit(2, cov_type="robust")
+    assert "Very few subjects inform 'rare'" in prose(results)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from meenvelope._typing import Array
 from meenvelope.estimation.buckets import Reduced
 from meenvelope.estimation.chart import Chart, Place
 from meenvelope.estimation.likelihood import Evaluation, try_evaluation
+from meenvelope.estimation.linalg import left_singular
 from meenvelope.estimation.metric import Solver, affords_hessian, newton_metric, structured_metric
 from meenvelope.estimation.parameters import Covariances
 
@@ -23,6 +24,10 @@ CONVERGED = "the gain left is below the tolerance"
 ROUNDING = "the gain left is below rounding error"
 STALLED = "no step lowered the deviance"
 STEP_LIMIT = "the step limit was reached"
+UNBOUNDED = (
+    "the residual covariance tends to a singular matrix, so the likelihood may have no maximum; "
+    "too few visits may have all the responses"
+)
 NOT_FINITE = "the likelihood is not finite"
 ABANDONED = "the start was abandoned"
 
@@ -78,6 +83,8 @@ def maximize(
         except np.linalg.LinAlgError:
             message = NOT_FINITE
     end = climb.current
+    if message in (STALLED, STEP_LIMIT) and _is_collapsing(end.covariances):
+        message = UNBOUNDED
     norm = float(np.sqrt(max(2 * climb.gain, 0)))
     return Fit(
         end.covariances,
@@ -88,6 +95,11 @@ def maximize(
         message,
         message in (CONVERGED, ROUNDING),
     )
+
+
+def _is_collapsing(covariances: Covariances) -> bool:
+    root = covariances.root
+    return bool(left_singular(root / np.linalg.norm(root, axis=1, keepdims=True))[1][-1] < 1e-4)
 
 
 def make_guide(evaluation: Evaluation) -> tuple[Chart, Solver]:

@@ -48,7 +48,9 @@ def fit_path(data: Reduced, wanted: int | Criterion | None, method: Method) -> P
     elif wanted is None or (is_small(data) if method.name == "ml" else isinstance(wanted, Criterion)):
         fitter.add(range(r))
     elif isinstance(wanted, int):
-        fitter.add([wanted])
+        # The fits at neighbouring u give starts that the surrogate can miss.
+        reach = int(method.name == "ml" and climb_cost(data) < 1.5e6)
+        fitter.add(range(max(wanted - reach, 0), wanted + reach + 1))
     else:
         criterion = with_bartlett(wanted, data, standard.covariances) if wanted.name == "bicc" else wanted
         for u in range(r):

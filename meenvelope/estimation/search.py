@@ -24,6 +24,7 @@ from meenvelope.estimation.surrogate import SAME_SUBSPACE, Surrogate
 _SCREENING_TOLERANCE = 1e-4
 _SAME_DEVIANCE = 2e-3
 _RANDOM_STARTS = 20
+_DOUBT = 0.3  # the relative error allowed for in the surrogate, beyond what has been seen
 RIVAL_GAP = 30.0  # in deviance: local maxima this close are kept, because they can win in a resample
 
 
@@ -47,7 +48,7 @@ class Search:
         self._tried: dict[int, list[Array]] = {}
         self._swept: dict[tuple[int, int], float] = {}
         # Large data gets fewer exact climbs: each is dear, and the surrogate's ranking is sharper there.
-        self._climbs = int(np.clip(1e6 / climb_cost(data), 2, 10))
+        self._climbs = int(np.clip(1e7 / climb_cost(data), 4, 10))
 
     @cached_property
     def _guides(self) -> tuple[Surrogate, EnvelopeStarts]:
@@ -112,28 +113,20 @@ class Search:
         for rank, candidate in enumerate(candidates[: self._climbs]):
             if rank:
                 found = self.maxima[u][0].deviance - top
-                if candidate.value - candidates[0].value > RIVAL_GAP + 2 * error + self._doubt * found:
+                if candidate.value - candidates[0].value > RIVAL_GAP + 2 * error + _DOUBT * found:
                     break
             fit = self._climb(make_start(candidate.basis, u))
             if fit.converged:
                 error = max(error, abs(fit.deviance - top - candidate.value))
 
-    @property
-    def _doubt(self) -> float:
-        """The surrogate's relative error that is allowed for, beyond what has been seen."""
-        return 0.03 * self._climbs
-
     def _sweep(self, source: int, target: int) -> None:
         data, covariances = self.data, self.maxima[source][0].covariances
-        if target == data.r or source == data.r or (target == 0 and self._climbs < 10):
+        if target == data.r or source == data.r:
             return
         surrogate, make_start = self._guides
         bases = surrogate.neighbours(covariances.axes, source, target)
         if target:
             bases = bases[np.argsort(surrogate.objective(bases, target), kind="stable")]
-        known = np.array([fit.covariances.axes for fit in self.maxima[target]])
-        if self._climbs <= 2 and distances(known, bases[0], target).min() < 0.5:
-            return
         lifted = off_boundary(covariances, data.n_groups)
         starts = [
             Covariances.from_root(target, basis, covariances.root, lifted.factor) for basis in bases[: self._climbs]

@@ -106,7 +106,7 @@ class Analysis:
             details = "; ".join(f"u = {u}: {message}" for u, message in failed.items())
             warn(
                 f"The fit did not converge ({details}). The estimates may not be the maximum. "
-                "Try a larger maxiter or simpler random effects.",
+                "Try a larger maxiter, fewer responses or simpler random effects.",
                 ConvergenceWarning,
             )
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from meenvelope.design.wording import listing
 from meenvelope.report.tables import format_pvalue
 from meenvelope.results.analysis import Analysis
 
@@ -17,6 +18,7 @@ _SINGULAR = 1e-3  # a random effect's standard deviation, over the error of a ty
 _SPREAD_RATIO = 100
 _SPLIT_WEIGHT = 0.9
 _FEW_SUBJECTS = 4  # for each random effect
+_FEW_DF = 4
 _POOR_FIT = 0.001
 
 
@@ -64,9 +66,12 @@ def variance_components(analysis: Analysis, u: int) -> pd.DataFrame:
     return pd.DataFrame(np.sqrt(variances).T, index=design.response_names, columns=[*design.z_names, "Residual"])
 
 
-def notes(analysis: Analysis, u: int, cov_type: str, correction: bool, selection: pd.DataFrame) -> list[str]:
+def notes(
+    analysis: Analysis, u: int, cov_type: str, correction: bool, selection: pd.DataFrame, df: pd.Series
+) -> list[str]:
     return [
         *_on_errors(analysis, u, cov_type, correction),
+        *_on_degrees_of_freedom(df),
         *_on_dimension(analysis, u, selection),
         *_on_fit(analysis, u),
         *analysis.study.design.notes,
@@ -97,6 +102,15 @@ def _on_errors(analysis: Analysis, u: int, cov_type: str, correction: bool) -> l
     if u < study.reduced.r or _how_chosen(analysis, u) != "given":
         found.append(f"Errors and p-values take u = {u} as given; bootstrap(reselect=True) allows for its choice.")
     return found
+
+
+def _on_degrees_of_freedom(df: pd.Series) -> list[str]:
+    terms = df[df < _FEW_DF].index.unique("term")
+    if terms.empty:
+        return []
+    return [
+        f"Very few subjects inform {listing(terms)}: with under {_FEW_DF} degrees of freedom, errors are unreliable."
+    ]
 
 
 def _on_dimension(analysis: Analysis, u: int, selection: pd.DataFrame) -> list[str]:

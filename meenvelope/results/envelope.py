@@ -40,10 +40,10 @@ class EnvelopeResults(Plots):
         """
         analysis, u = self._analysis, self._u
         alpha = check_fraction("alpha", alpha)
-        selection = self.selection
+        selection, frame = self.selection, self.summary_frame(alpha)
         criterion = analysis.options.u if u == analysis.chosen else u
         sections = [
-            *coefficient_sections(self.summary_frame(alpha), alpha),
+            *coefficient_sections(frame, alpha),
             selection_section(selection, u, criterion, describe.lr_sentence(analysis, u, selection)),
             number_section("Variance components (std. dev.)", describe.variance_components(analysis, u)),
         ]
@@ -52,7 +52,7 @@ class EnvelopeResults(Plots):
             f"{name} Results" if title is None else title,
             describe.facts(analysis, u, self._cov_type, self._correction, self.aic, self.bic),
             sections,
-            describe.notes(analysis, u, self._cov_type, self._correction, selection),
+            describe.notes(analysis, u, self._cov_type, self._correction, selection, frame["df"]),
         )
 
     def compare_mixedlm(self, **fit_kwargs: Any) -> "MixedLMComparison":
