@@ -100,9 +100,7 @@ def million_rows(args):
     formula, model = timed(lambda: model_of(data, truth))
     lstsq, _ = timed(lambda: np.linalg.lstsq(model.exog, model.endog, rcond=None), 3)
     seconds, results = timed(model.fit)
-    print(
-        f"1,000,000 rows, r = 10, intercept, every u: {seconds:.3g} s (u = {results.u}), formula {formula:.3g} s"
-    )
+    print(f"1,000,000 rows, r = 10, intercept, every u: {seconds:.3g} s (u = {results.u}), formula {formula:.3g} s")
     print(f"  {seconds / lstsq:.1f} times one lstsq ({lstsq:.3g} s); peak {peak_megabytes():,.0f} MB")
 
 
@@ -128,9 +126,7 @@ def ywc(args):
     responses = [f"Q('{name}')" for name in data.loc[:, "soc":"nei.rel"] if name not in ("sch.q", "empower")]
     formula = f"{' + '.join(responses)} ~ Q('final.primed')"
     seconds, results = timed(lambda: MixedEnvelope.from_formula(formula, data.dropna(), groups="final.clusterid").fit())
-    print(
-        f"ywc, {len(responses)} responses, u = {results.u} by BIC: {seconds:.3g} s, peak {peak_megabytes():,.0f} MB"
-    )
+    print(f"ywc, {len(responses)} responses, u = {results.u} by BIC: {seconds:.3g} s, peak {peak_megabytes():,.0f} MB")
 
 
 def many_responses(args):
@@ -146,9 +142,7 @@ def two_cores(args):
         # The same resamples each time; n_jobs=2 comes first, so it pays for starting its workers.
         fits = [results.model.fit(1) for _ in range(2)]
         two, one = (timed(lambda fit=fit, n=n, b=n_boot: fit.bootstrap(b, n_jobs=n))[0] for fit, n in zip(fits, (2, 1)))
-        print(
-            f"Bootstrap, {n_boot:,} replicates: {one:.3g} s on one core, {one / two:.2f} times that on two"
-        )
+        print(f"Bootstrap, {n_boot:,} replicates: {one:.3g} s on one core, {one / two:.2f} times that on two")
 
 
 CASES = [pbcseq, missing, one_response, million_rows, own_designs, ywc, many_responses, two_cores]

@@ -1,0 +1,77 @@
+"""Compare the default search with brute force on random models of real data.
+
+    python benchmarks/search_study.py --models 30 [--pbcseq FILE]
+
+Brute force climbs the exact likelihood from 30 random starts at each u, and from the neighbouring fits with
+every axis added or dropped. pbcseq comes from R's survival package unless a file is given.
+"""
+
+import argparse
+from functools import partial
+
+import numpy as np
+import peers
+
+from meenvelope import MixedEnvelope
+from meenvelope.datasets import load_castle
+from meenvelope.estimation.likelihood import Evaluation
+from meenvelope.estimation.newton import maximize
+from meenvelope.estimation.starts import EnvelopeStarts, off_boundary, split_strata, standard_start
+from meenvelope.simulation import run_study
+
+# Subject, time, responses, predictors.
+VARIABLES = {
+    "castle": ("sid", "year", "homicide robbery assault burglary larceny motor poverty", "post l_police l_income"),
+    "pbcseq": ("id", "day", "bili chol albumin alk.phos ast platelet protime", "trt age sex edema stage"),
+}
+
+
+def brute_force(data, rng):
+    r, strata = data.r, split_strata(data)
+    best = {r: maximize(data, standard_start(data, strata))}
+    start_from, axes = EnvelopeStarts(Evaluation(data, best[r].covariances), strata), best[r].covariances.axes
+
+    def climb(start):
+        fit = maximize(data, start, tolerance=1e-4, max_steps=200)
+        best[start.u] = min(fit, best.get(start.u, fit), key=lambda one: one.deviance)
+
+    climb(start_from(axes, 0))
+    for u in range(1, r):
+        for _ in range(15):
+            climb(start_from(axes[:, rng.permutation(r)], u))
+            climb(start_from(np.linalg.qr(rng.normal(size=(r, r)))[0], u))
+    for u in [*range(r + 1), *reversed(range(r))]:
+        covariances, inside = off_boundary(best[u].covariances, data.n_groups), np.arange(u)
+        for axis in range(r):
+            climb(covariances.with_envelope(np.setxor1d(inside, [axis])))
+    return np.array([-best[u].deviance / 2 for u in range(r + 1)])
+
+
+def experiment(tables, rng):
+    name = rng.choice(list(tables))
+    subject, time, responses, predictors = VARIABLES[name]
+    transform = rng.choice(["np.log(Q('{}'))", "Q('{}')"])
+    left = [transform.format(column) for column in rng.permutation(responses.split())[: rng.integers(4, 8)]]
+    right = [time, *rng.permutation(predictors.split())[: rng.integers(1, 4)]]
+    formula = f"{' + '.join(left)} ~ {' + '.join(right)} + ({rng.choice(['1', time])} | {subject})"
+    model = MixedEnvelope.from_formula(formula, tables[name], missing="drop")
+    gaps = model.fit().selection["llf"].to_numpy() - brute_force(model._study.reduced, rng)
+    return {"fits": len(gaps), "lower": np.sum(gaps < -0.01), "higher": np.sum(gaps > 0.01), "worst": gaps.min()}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--models", type=int, default=30)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--pbcseq")
+    args = parser.parse_args()
+    tables = {"castle": load_castle(), "pbcseq": peers.dataset("pbcseq", args.pbcseq)}
+    tables = {name: table for name, table in tables.items() if table is not None}
+    runs = run_study(partial(experiment, tables), args.models, n_jobs=args.jobs)
+    print(f"{len(runs)} models of {' and '.join(tables)}, {runs['fits'].sum()} values of u")
+    print(f"The default is over 0.01 lower in {runs['lower'].sum()} and over 0.01 higher in {runs['higher'].sum()}")
+    print(f"Its largest shortfall is {max(-runs['worst'].min(), 0):.2g}")
+
+
+if __name__ == "__main__":
+    main()
