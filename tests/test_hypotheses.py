@@ -7,11 +7,12 @@ from statsmodels.stats.multitest import multipletests
 from studies import model_of
 
 from meenvelope import MixedEnvelope, ResponseEnvelope
+from meenvelope.simulation import simulate
 
 
 @pytest.fixture(scope="module")
-def plain(fit):
-    return fit.get_robustcov_results("asymptotic", correction=False)
+def plain():
+    return model_of(*simulate(60, 3, 3, 1, 1, signal=3, rng=1)).fit(1, cov_type="asymptotic", correction=False)
 
 
 def test_strings_and_matrices_agree(fit):
@@ -22,7 +23,7 @@ def test_strings_and_matrices_agree(fit):
         test = fit.t_test(hypothesis)
         assert_allclose([test.effect[0], test.sd[0]], [effect, error])
         assert_allclose(fit.wald_test(hypothesis).pvalue, test.pvalue)
-    assert_allclose(fit.t_test((row.to_numpy(), 0.5)).tvalue, (effect - 0.5) / error)
+    assert_allclose(fit.t_test((row[::-1], 0.5)).tvalue, (effect - 0.5) / error)
     assert_allclose(fit.wald_test("y1:Intercept = 0.5").pvalue, fit.t_test("y1:Intercept = 0.5").pvalue)
     assert "c0" in str(fit.t_test("y1:x1 = y2:x1"))
 
@@ -39,6 +40,21 @@ def test_a_term_is_tested_on_its_eta(plain):
     assert row["df_constraint"] == 1
     assert row["statistic"] == pytest.approx(plain.eta.loc["env1", "x3"] ** 2 / variance)
     assert_allclose(plain.wald_test("y1:x3 = 0, y2:x3 = 0, y3:x3 = 0").pvalue, row["pvalue"])
+
+
+def test_a_term_that_alone_determines_the_envelope_gets_the_standard_test(study):
+    for results in (model_of(*study, envelope="x1").fit(1), model_of(*simulate(40, 3, 2, u=0, rng=0)).fit(1)):
+        results = results.get_robustcov_results("asymptotic")
+        assert results.wald_test_terms().table.loc["x1"].equals(results.standard.wald_test_terms().table.loc["x1"])
+
+
+def test_values_that_no_envelope_has_are_refused(plain):
+    with pytest.raises(ValueError, match="No envelope with u = 0"):
+        plain.at(0).wald_test("y1:Intercept = 0, y1:x1 = 0.001")
+    inert = np.linalg.svd(plain.eta)[2][-1]
+    values = plain.params[1:].T + 100 * np.outer(plain.gamma0["imm1"], inert)
+    with pytest.raises(ValueError, match="No envelope with u = 1"):
+        plain.wald_test((np.kron(np.eye(3), np.eye(4)[1:]), values.to_numpy().ravel()))
 
 
 def test_joint_tests_use_the_rank_of_a_singular_covariance(plain):

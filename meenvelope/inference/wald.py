@@ -10,39 +10,76 @@ from meenvelope.inference.uncertainty import Uncertainty
 _RANK_TOLERANCE = 1e-8
 
 
-def testable_contrasts(contrasts: Array, values: Array, mean: Array, p: int, u: int) -> tuple[Array, Array]:
-    """Reduce "contrasts @ B.ravel() = values", in the frame, to the directions in which B can vary."""
-    k, r = mean.shape
-    lengths = np.linalg.norm(contrasts, axis=1)
-    left, singular, rows = np.linalg.svd(contrasts / lengths[:, None], full_matrices=False)
-    kept = singular > 1e-12 * singular[0]
-    values = values / lengths
-    projected = left[:, kept].T @ values
-    if np.linalg.norm(values - left[:, kept] @ projected) > 1e-6 * (1 + np.linalg.norm(values)):
-        raise ValueError("The constraints contradict each other.")
-    rows, values = rows[kept], projected / singular[kept]
+class Hypothesis:
+    """The constraints "contrasts @ B.ravel() = values" in the frame, held as orthonormal rows."""
 
-    # "This effect is zero for every response" says only that its η is: Γ cannot move a zero effect.
-    constrained = rows.reshape(-1, k, r)[:, k - p :]
-    coverage, combinations = np.linalg.eigh(np.einsum("iar,ibr->ab", constrained, constrained))
-    whole = combinations[:, coverage > r - 1e-8]
-    if whole.size and u < r:
-        overlap = np.einsum("iar,aw->iwr", constrained, whole)
-        if np.abs(values @ overlap.reshape(len(rows), -1)).max() < 1e-8 * (1 + np.abs(values).max()):
-            outside = overlap[:, :, u:].reshape(len(rows), -1)
+    def __init__(self, contrasts: Array, values: Array, mean: Array, p: int, u: int) -> None:
+        self._mean, self._p, self._u = mean, p, u
+        k, r = mean.shape
+        lengths = np.linalg.norm(contrasts, axis=1)
+        left, singular, rows = np.linalg.svd(contrasts / lengths[:, None], full_matrices=False)
+        kept = singular > 1e-12 * singular[0]
+        values = values / lengths
+        projected = left[:, kept].T @ values
+        if np.linalg.norm(values - left[:, kept] @ projected) > 1e-6 * (1 + np.linalg.norm(values)):
+            raise ValueError("The constraints contradict each other.")
+        self._rows, self._values = rows[kept], projected / singular[kept]
+
+        # The combinations of predictors that are said to move no response at all, and the others.
+        self._constrained = self._rows.reshape(-1, k, r)[:, k - p :]
+        coverage, combinations = np.linalg.eigh(np.einsum("iar,ibr->ab", self._constrained, self._constrained))
+        whole = coverage > r - 1e-8
+        asserted = combinations[:, whole].T @ np.tensordot(self._values, self._constrained, 1)
+        whole &= np.abs(asserted).max(initial=0) < 1e-8 * (1 + np.abs(self._values).max())
+        self._silent, self._others = combinations[:, whole], combinations[:, ~whole]
+
+    def keeps_envelope(self, root: Array) -> bool:
+        """Whether the effects that remain under the hypothesis determine the envelope.
+
+        If they do not, Γ turns towards the noise in the tested effects, and a test of their η rejects far
+        too often. The threshold bounds what noise could show in the best of r directions.
+        """
+        (k, r), p, u = self._mean.shape, self._p, self._u
+        others = self._others.shape[1]
+        if others == p or u in (0, r):
+            return True
+        if others == 0:
+            return False
+        effects = self._others.T @ self._mean[k - p :, :u]
+        roots = np.einsum("ao,ajt->jot", self._others, root.reshape(k, r, -1)[k - p :, :u])
+        scores = np.column_stack([_inverse_sqrt(one @ one.T) @ effect for one, effect in zip(roots, effects.T)])
+        weakest = np.linalg.svd(scores, compute_uv=False)[-1] if others >= u else np.linalg.norm(scores, axis=0).min()
+        return bool(weakest > np.sqrt(others) + np.sqrt(r) + 2)
+
+    def testable(self, root: Array) -> tuple[Array, Array]:
+        """The constraints in the directions in which B can vary, given a factor of Φ."""
+        (k, r), p, u = self._mean.shape, self._p, self._u
+        rows, values = self._rows, self._values
+        if self._silent.size and u < r:  # that says only that their η is zero: Γ cannot move a zero effect
+            outside = np.einsum("iar,aw->iwr", self._constrained[:, :, u:], self._silent).reshape(len(rows), -1)
             rest = np.linalg.svd(outside)[0][:, outside.shape[1] :]
             rows, values = rest.T @ rows, rest.T @ values
-    if not len(rows):
-        return rows, values
+        if not len(rows):
+            return rows, values
 
-    # B cannot move outside the envelope for those combinations of predictors that η annihilates.
-    vectors, sizes, _ = np.linalg.svd(mean[k - p :, :u]) if u else (np.eye(p), np.zeros(0), None)
-    inert = vectors[:, np.count_nonzero(sizes) :]
-    moving = rows.reshape(-1, k, r).copy()
-    moving[:, k - p :, u:] -= inert @ (inert.T @ moving[:, k - p :, u:])
-    left, singular, _ = np.linalg.svd(moving.reshape(len(rows), -1), full_matrices=False)
-    left = left[:, singular > _RANK_TOLERANCE]
-    return left.T @ rows, left.T @ values
+        # B cannot move outside the envelope for those combinations of predictors that η annihilates.
+        vectors, sizes, _ = np.linalg.svd(self._mean[k - p :, :u]) if u else (np.eye(p), np.zeros(0), None)
+        inert = vectors[:, np.count_nonzero(sizes) :]
+        moving = rows.reshape(-1, k, r).copy()
+        moving[:, k - p :, u:] -= inert @ (inert.T @ moving[:, k - p :, u:])
+        left, singular, _ = np.linalg.svd(moving.reshape(len(rows), -1), full_matrices=False)
+        moves = singular > _RANK_TOLERANCE
+        gaps = left.T @ (rows @ self._mean.ravel() - values)
+        # Values that another envelope could meet differ in the fixed directions only to second order.
+        allowed = np.linalg.norm(gaps[moves]) + 3 * np.linalg.norm(rows @ root) if u else 0
+        if np.linalg.norm(gaps[~moves]) > allowed + 1e-8 * (1 + np.linalg.norm(values)):
+            raise ValueError(f"No envelope with u = {u} has such coefficients. Test them on the standard results.")
+        return left[:, moves].T @ rows, left[:, moves].T @ values
+
+
+def _inverse_sqrt(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors / np.sqrt(np.where(values > 1e-12 * values[-1], values, np.inf)) @ vectors.T
 
 
 def wald_test(contrasts: Array, values: Array, mean: Array, uncertainty: Uncertainty) -> tuple[float, float, float]:

@@ -8,7 +8,7 @@ import patsy
 from scipy import special
 
 from meenvelope._typing import Array
-from meenvelope.inference.wald import testable_contrasts, wald_test
+from meenvelope.inference.wald import Hypothesis, wald_test
 from meenvelope.results.errors import Errors
 from meenvelope.results.labels import ratio
 from meenvelope.results.nesting import check_nested
@@ -17,21 +17,27 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
+def _by_label(matrix: Any, names: list[str]) -> Any:
+    """Put the columns of a labelled matrix in order. A coefficient that is not named counts as zero."""
+    if not isinstance(matrix, (pd.DataFrame, pd.Series)):
+        return matrix
+    frame = matrix.to_frame().T if isinstance(matrix, pd.Series) else matrix
+    if isinstance(frame.columns, pd.MultiIndex):
+        frame = frame.set_axis([f"{response}:{term}" for response, term in frame.columns], axis=1)
+    if pd.api.types.is_integer_dtype(frame.columns):
+        return frame.to_numpy(float)
+    if unknown := [name for name in frame.columns if name not in names]:
+        raise ValueError(f"The hypothesis names {unknown[0]!r}, which is not a coefficient such as {names[-1]!r}.")
+    return frame.reindex(columns=names).fillna(0).to_numpy(float)
+
+
 class Hypotheses(Errors):
     def _constraints(self, hypothesis: Any) -> tuple[Array, Array]:
         design = self._design
         names = [f"{response}:{term}" for response in design.response_names for term in design.x_names]
-        if isinstance(hypothesis, (pd.DataFrame, pd.Series)):
-            frame = hypothesis.to_frame().T if isinstance(hypothesis, pd.Series) else hypothesis
-            if isinstance(frame.columns, pd.MultiIndex):
-                frame = frame.set_axis([f"{response}:{term}" for response, term in frame.columns], axis=1)
-            if not pd.api.types.is_integer_dtype(frame.columns):
-                if unknown := [name for name in frame.columns if name not in names]:
-                    raise ValueError(
-                        f"The hypothesis names {unknown[0]!r}, which is not a coefficient such as {names[-1]!r}."
-                    )
-                frame = frame.reindex(columns=names, fill_value=0)
-            hypothesis = frame.to_numpy(float)
+        if isinstance(hypothesis, tuple) and len(hypothesis) == 2:
+            hypothesis = _by_label(hypothesis[0], names), hypothesis[1]
+        hypothesis = _by_label(hypothesis, names)
         try:
             constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
         except (patsy.PatsyError, ValueError) as error:
@@ -39,6 +45,8 @@ class Hypotheses(Errors):
                 f"Cannot read the hypothesis: {error}\nName coefficients as response:term, such as {names[-1]!r}, "
                 f"or pass a matrix with {len(names)} columns in the order of cov_params()."
             ) from None
+        if not (np.isfinite(constraint.coefs).all() and np.isfinite(constraint.constants).all()):
+            raise ValueError("The hypothesis has a missing or infinite value.")
         if not constraint.coefs.any(axis=1).all():
             raise ValueError("A row of the hypothesis involves no coefficient.")
         return constraint.coefs, constraint.constants.ravel()
@@ -70,8 +78,11 @@ class Hypotheses(Errors):
     def _wald(self, matrix: Array, values: Array) -> tuple[float, float, int, float]:
         coordinates = self._analysis.study.coordinates
         mean = self._estimate.frame_mean(coordinates)
-        values = values - matrix @ (coordinates.x_basis @ coordinates.offset).T.ravel()
-        contrasts, values = testable_contrasts(matrix @ self._to_frame, values, mean, coordinates.p, self._u)
+        centred = values - matrix @ (coordinates.x_basis @ coordinates.offset).T.ravel()
+        hypothesis = Hypothesis(matrix @ self._to_frame, centred, mean, coordinates.p, self._u)
+        if not hypothesis.keeps_envelope(self._uncertainty.root):
+            return self.standard._wald(matrix, values)
+        contrasts, values = hypothesis.testable(self._uncertainty.root)
         statistic, df, pvalue = wald_test(contrasts, values, mean, self._uncertainty)
         return statistic, pvalue, len(contrasts), df
 
@@ -79,7 +90,8 @@ class Hypotheses(Errors):
         """Test linear constraints on the coefficients jointly.
 
         The envelope can make constraints redundant. The test counts only those that remain: that a term
-        moves no response is ``u`` constraints, not ``r``.
+        moves no response is ``u`` constraints, not ``r``. That needs the other terms to determine the
+        envelope. If they do not, as when it has one term, the standard model's test is returned.
 
         Parameters
         ----------
@@ -103,13 +115,13 @@ class Hypotheses(Errors):
         return ContrastResults(F=statistic, df_num=rank, df_denom=df)
 
     def wald_test_terms(self) -> "WaldTestResults":
-        """Test for each term whether it moves any response.
+        """Test for each term whether it moves any response, as `wald_test` does.
 
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
-            Its ``table`` has a row for each term, with ``statistic`` (F), ``pvalue``, ``df_constraint`` and
-            ``df_denom``. Terms that ``u = 0`` fixes at zero are NaN.
+            Its ``table`` has a row for each term, with ``statistic``, ``pvalue``, ``df_constraint`` and
+            for F tests ``df_denom``. Terms that ``u = 0`` fixes at zero are NaN.
         """
         from statsmodels.stats.contrast import WaldTestResults
 
@@ -121,7 +133,10 @@ class Hypotheses(Errors):
         table = pd.DataFrame(
             rows.values(), index=list(rows), columns=["statistic", "pvalue", "df_constraint", "df_denom"]
         )
-        return WaldTestResults(None, "F", None, table=table)
+        if self._cov_type == "bootstrap" or self._correction:
+            return WaldTestResults(None, "F", None, table=table)
+        table["statistic"] *= table["df_constraint"]
+        return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
 
     def compare_lr_test(self, restricted: "Hypotheses") -> tuple[float, float, int]:
         """Test a nested fit against this one by their likelihood ratio.
