@@ -60,7 +60,7 @@ def test_values_that_no_envelope_has_are_refused(plain):
 def test_joint_tests_use_the_rank_of_a_singular_covariance(plain):
     covariance = plain.cov_params().drop(index="Intercept", columns="Intercept", level=1).to_numpy()
     matrix = np.eye(12)[plain.cov_params().index.get_level_values("term") != "Intercept"]
-    assert plain.wald_test(matrix).df_denom == 3  # η is 1 x 3
+    assert plain.wald_test(np.kron(np.eye(3), np.eye(4)[2:])).df_denom == 2  # two entries of η
     values = 1.1 * plain.params[1:].T.to_numpy().ravel()
     test = plain.wald_test((matrix, values))
     assert test.df_denom == np.linalg.matrix_rank(covariance, 1e-12) == 5

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from studies import model_of, with_holes
 
-from meenvelope import MixedEnvelope
+from meenvelope import MixedEnvelope, ResponseEnvelope
 from meenvelope.simulation import simulate
 
 RESPONSES = ["y1", "y2", "y3"]
@@ -116,3 +116,11 @@ def test_the_coding_of_a_factor(study, reml):
         assert_allclose(other.selection, fits[0].selection, atol=1e-6)
         assert_allclose(other.fittedvalues, fits[0].fittedvalues, atol=1e-5)
         assert_allclose(other.bse.loc["x1"], fits[0].bse.loc["x1"], rtol=1e-4)
+
+
+def test_the_order_of_rows_in_a_classic_bootstrap(holed_study):
+    data, truth = holed_study
+    frames = (data, data.sample(frac=1, random_state=0))
+    assert_allclose(
+        *(ResponseEnvelope.from_formula(truth.formula, frame).fit(3, n_boot=5).bse for frame in frames), rtol=1e-6
+    )

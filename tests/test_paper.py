@@ -167,3 +167,17 @@ def test_presets():
     data, truth = accord_like(rng=0)
     assert (data["id"].nunique(), (data.groupby("id").size() == 4).sum(), truth.params.shape[1]) == (2054, 1156, 9)
     assert envelope_of(truth.cov_resid.to_numpy(), truth.params.to_numpy()[1:].T).shape[1] == truth.u == 2
+
+
+def test_compare_mixedlm_marks_a_fit_that_stops_short(study):
+    results = MixedEnvelope.from_formula("y1 + y2 ~ x1", study[0], groups="id").fit(2, cov_type="asymptotic")
+    assert results.compare_mixedlm(gtol=10, start_params=np.array([0, 0, 30.0])).status.str.startswith("stopped").all()
+
+
+def test_rivals_keep_the_constant_free(study):
+    data = study[0].assign(arm=study[0]["id"] % 3)
+    models = [
+        MixedEnvelope.from_formula(f"y1 + y2 ~ {arm} + x1", data, groups="id") for arm in ("C(arm)", "0 + C(arm)")
+    ]
+    one, other = (comparison.pooled_envelope(model, 1) for model in models)
+    assert (one.llf, one.df_modelwc) == pytest.approx((other.llf, other.df_modelwc))

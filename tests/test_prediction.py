@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from studies import model_of
 
-from meenvelope import MixedEnvelope, ResponseEnvelope
+from meenvelope import DataWarning, MixedEnvelope, ResponseEnvelope
 
 
 def conditional(results, subject, x, z, noise=None, cross=0):
@@ -116,3 +116,27 @@ def test_missing_options(holed_study):
     assert model_of(data, truth, missing="drop").fit(3).llf == pytest.approx(model_of(data.dropna(), truth).fit(3).llf)
     filled = data.fillna(data[responses].mean())
     assert model_of(data, truth, missing="mean").fit(3).llf == pytest.approx(model_of(filled, truth).fit(3).llf)
+
+
+@pytest.mark.parametrize(
+    "convert", [pd.Series.to_numpy, lambda ids: ids.astype(str), lambda ids: ids.astype("category")]
+)
+def test_ids_passed_as_values_are_found_again_in_the_data(study, convert):
+    data = study[0]
+    results = MixedEnvelope.from_formula("y1 + y2 ~ x1", data, groups=convert(data["id"])).fit(2)
+    assert_frame_equal(results.predict(data), results.fittedvalues)
+
+
+def test_ids_from_outside_the_data_are_not_dropped_silently(study):
+    data, ids = study[0], study[0]["id"].to_numpy() + 100
+    results = MixedEnvelope.from_formula("y1 + y2 ~ x1", data, groups=ids).fit(2)
+    with pytest.warns(DataWarning, match="population predictions"):
+        assert_frame_equal(results.predict(data), results.predict(level="population"))
+    assert_frame_equal(results.predict(data, groups=ids), results.fittedvalues)
+
+
+def test_intervals_without_any_free_coefficient(holed_study):
+    results = MixedEnvelope.from_formula("y1 + y2 ~ 0 + x1", holed_study[0], groups="id").fit(0, cov_type="asymptotic")
+    assert (results.get_prediction(level="population").se_mean == 0).all(axis=None)
+    assert (results.get_prediction().se_mean > 0).all(axis=None)
+    assert (results.fill_missing_se() > 0).equals(results.resid.isna())

@@ -9,12 +9,14 @@ import pandas as pd
 
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
+from meenvelope.model import MixedEnvelope
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import format_fixed, format_numbers, format_pvalue, sections_by_response
 from meenvelope.results.envelope import EnvelopeResults
 
 _COLUMNS = ["coef", "std_err", "pvalue"]
 _OK = "ok"
+_SHORT = 0.1  # MixedLM can report convergence far from the maximum
 
 
 class MixedLMComparison:
@@ -91,6 +93,9 @@ def _fit_one(y: Array, x: Array, groups: Array, z: Array, fit_kwargs: Mapping[st
         return np.full((k, 3), np.nan), f"failed: {type(error).__name__}: {error}"
     if not (fit.converged and np.isfinite(fit.llf)):
         return values, "did not converge"
+    exact = MixedEnvelope(y[seen], x[seen], groups[seen], z[seen]).fit(1, reml=bool(fit_kwargs["reml"]))
+    if exact.llf > fit.llf + _SHORT:
+        return values, f"stopped {exact.llf - fit.llf:.1f} below its maximum log-likelihood; centring time may help"
     return values, _OK if np.isfinite(values).all() else "has no standard errors"
 
 

@@ -21,7 +21,7 @@ def _design(model: MixedEnvelope) -> Design:
 
 def _classic(model: MixedEnvelope, y: pd.DataFrame, x: pd.DataFrame) -> ResponseEnvelope:
     design = _design(model)
-    enveloped = [design.x_names[j] for j in design.constrained.argmax(axis=0)]
+    enveloped = [name for term in design.envelope_terms for name in design.columns_of(term)]
     return ResponseEnvelope(y, x, envelope=enveloped, standardize=model._study.standardize)
 
 

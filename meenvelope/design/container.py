@@ -84,6 +84,15 @@ class Design:
             raise ValueError("The subject of each new row is needed: pass groups=.")
         return Rows(x, z, y, None, np.full(len(index), -1), index)
 
+    def columns_of(self, term: str) -> list[str]:
+        """The names of a term's columns. A column's name stands for itself."""
+        return [self.x_names[j] for j in self.terms[term]] if term in self.terms else [term]
+
+    @property
+    def lacks_group_column(self) -> bool:
+        """Whether the subjects of a formula's rows came from outside the data, so that new rows cannot name them."""
+        return isinstance(self.encoder, FormulaEncoder) and bool(self.z_names) and self.encoder.group_column is None
+
     def _read_arrays(
         self, encoder: ArrayEncoder, exog: Any, exog_re: Any, endog: Any, groups: Any
     ) -> tuple[pd.Index, Array | None, Array, Array | None]:

@@ -14,6 +14,7 @@ from meenvelope.design.container import Design
 from meenvelope.design.dropping import RowFilter
 from meenvelope.design.factors import Frame, is_missing
 from meenvelope.design.formula_encoder import FormulaEncoder, Training, columns_of, compile_factors
+from meenvelope.design.labels import factorize, match_labels
 from meenvelope.design.limits import check_size
 from meenvelope.design.namespace import Expression, Scope
 from meenvelope.design.subjects import ONE_GROUPING_FACTOR, read_groups
@@ -106,13 +107,38 @@ def _read_ids(groups: Any, formula: Formula, table: Table, mixed: bool) -> tuple
         )
     ids = read_groups(formula.group if groups is None else groups, table)
     name = formula.group or ids.name
-    is_column = name in table and ids.array.equals(table[name].array)
+    if formula.group is None and name not in table:
+        name = _only_column_of(ids, table) or name
+    is_column = name in table and _same_ids(ids, table[name])
     if formula.group is not None and not is_column:
         raise ValueError(
             f"The formula groups by {formula.group!r}, but groups= gives other ids ({ids.name!r}). "
             f"{ONE_GROUPING_FACTOR}"
         )
     return ids.rename(name), name if is_column else None
+
+
+def _same_ids(ids: pd.Series, column: pd.Series) -> bool:
+    """Whether both name the same subject in every row, whatever their dtypes."""
+    if ids.array.equals(column.array):
+        return True
+    (codes, labels), (other_codes, other_labels) = factorize(ids), factorize(column)
+    if not np.array_equal(codes, other_codes):
+        return False
+    return np.array_equal(match_labels(other_labels, labels), np.arange(len(labels)))
+
+
+def _only_column_of(ids: pd.Series, table: Table) -> str | None:
+    """Return the column that an unnamed array of ids was taken from, if just one holds them."""
+    found = []
+    for position, name in enumerate(table.names):
+        column = table.column_at(position)
+        try:
+            if _same_ids(ids.iloc[:20], column.iloc[:20]) and _same_ids(ids, column):
+                found.append(name)
+        except (TypeError, ValueError):  # a column that the model does not use may hold anything
+            continue
+    return found[0] if len(found) == 1 else None
 
 
 def _drop_missing_inputs(

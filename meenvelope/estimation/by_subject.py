@@ -36,7 +36,8 @@ class SubjectChunk:
 
     def predict_effects(self, vectors: Array) -> Array:
         """(C, s, qr): the conditional mean of b if the marginal residuals were each of (C, s, m, r) vectors."""
-        return vectors.reshape(*vectors.shape[:2], -1) @ self.precision.low_rank @ transposed(self.posterior_root)
+        count, s, m, r = vectors.shape
+        return vectors.reshape(count, s, m * r) @ self.precision.low_rank @ transposed(self.posterior_root)
 
     def mean_shifts(self, directions: Array) -> Array:
         """(C, t, m, r): what each of t changes of B does to the mean."""

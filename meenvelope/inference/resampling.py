@@ -13,7 +13,7 @@ from meenvelope.estimation.likelihood import Evaluation
 from meenvelope.estimation.path import Method, fit_path
 from meenvelope.estimation.reduction import Subjects
 from meenvelope.estimation.sample import Sample
-from meenvelope.inference.refit import NOT_CONVERGED, Refitter, Replicate, is_identified
+from meenvelope.inference.refit import LOST_LEVEL, NOT_CONVERGED, Refitter, Replicate, is_identified
 
 _JACKKNIFE_GROUPS = 100
 
@@ -52,9 +52,9 @@ class Replicates:
         return len(self.draws) + sum(self.failures.values())
 
     def describe_failures(self) -> str:
-        return (
-            f"Of {self.n_boot:,} resamples, {self.n_boot - len(self.draws):,} were left out: {_causes(self.failures)}."
-        )
+        left_out = f"{self.n_boot - len(self.draws):,} were left out: {_causes(self.failures)}"
+        which = "The errors of rare levels" if LOST_LEVEL in self.failures else "The errors"
+        return f'Of {self.n_boot:,} resamples, {left_out}. {which} may be too small; compare cov_type="asymptotic".'
 
     def take(self, draws: Array) -> "Replicates":
         rows = np.isin(self.draws, draws)

@@ -190,10 +190,7 @@ class Analysis:
                 )
             self.replicates[plan] = replicates
             if len(replicates.draws) < (1 - _TOLERATED_FAILURES) * plan.n_boot:
-                warn(
-                    f'{replicates.describe_failures()} The errors may be too small; compare cov_type="asymptotic".',
-                    BootstrapWarning,
-                )
+                warn(replicates.describe_failures(), BootstrapWarning)
         return self.replicates[plan]
 
     def uncertainty(self, u: int, cov_type: str, correction: bool) -> Uncertainty:

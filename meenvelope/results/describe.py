@@ -100,7 +100,8 @@ def _on_errors(analysis: Analysis, u: int, cov_type: str, correction: bool) -> l
     elif not correction:
         found.append("Errors have no small-sample correction, and can be much too small with few subjects.")
     if u < study.reduced.r or _how_chosen(analysis, u) != "given":
-        found.append(f"Errors and p-values take u = {u} as given; bootstrap(reselect=True) allows for its choice.")
+        remedy = "" if analysis.options.u == "cv" else "; bootstrap(reselect=True) allows for its choice"
+        found.append(f"Errors and p-values take u = {u} as given{remedy}.")
     return found
 
 
@@ -122,6 +123,10 @@ def _on_dimension(analysis: Analysis, u: int, selection: pd.DataFrame) -> list[s
         found.append("At u = r this is the standard model: the envelope gains nothing.")
     elif set(design.terms) - set(design.envelope_terms) - {"Intercept"} and design.free.shape[1] > 1:
         found.append(f"Partial envelope: it constrains only {', '.join(design.envelope_terms)}.")
+        inside = [set(term.split(":")) for term in design.envelope_terms]
+        free = [term for term in design.terms if term not in design.envelope_terms]
+        if crossed := [term for term in free if any(parts < set(term.split(":")) for parts in inside)]:
+            found.append(f"With {listing(crossed)} free, the fit depends on the other variables' origin and coding.")
     if selection["lr_pvalue"][u] < _POOR_FIT:
         found.append(
             f"u = {u} fits much worse than u = {r}, so the estimates may be biased; compare the standard results."

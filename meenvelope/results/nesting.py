@@ -22,8 +22,12 @@ def check_nested(small: Study, small_u: int, large: Study, large_u: int) -> None
     order = [ours.response_names.index(name) for name in theirs.response_names] if same_names else slice(None)
     if not np.array_equal(ours.y[:, order], theirs.y, equal_nan=True):
         raise ValueError(
-            f"The fits must have the same responses on the same rows, in the same order; they have {len(ours.y):,} "
-            f"and {len(theirs.y):,} rows. If a predictor has missing values, drop those rows before both fits."
+            "The fits must have the same responses on the same rows, in the same order. "
+            + (
+                "Build both models from one DataFrame."
+                if len(ours.y) == len(theirs.y)
+                else f"They have {len(ours.y):,} and {len(theirs.y):,} rows: drop incomplete rows before both fits."
+            )
         )
     if not _spans(large.sample.x, small.sample.x):
         raise ValueError("The fits are not nested: the restricted one has a predictor that the other lacks.")

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from meenvelope.design.wording import suggest
+from meenvelope.design.subjects import find_subjects
+from meenvelope.design.wording import show, suggest
 from meenvelope.results.options import check_choice
 from meenvelope.results.prediction import Predictions
 
@@ -19,6 +20,8 @@ _DEFAULT_SUBJECTS = 8
 
 def _chosen(wanted: Any, known: Sequence[str], noun: str) -> list[str]:
     names = [wanted] if isinstance(wanted, str) else list(wanted)
+    if not names:
+        raise ValueError(f"Name at least one {noun} to plot.")
     for name in names:
         if name not in known:
             raise ValueError(f"The model has no {noun} {name!r}. {suggest(str(name), known, noun + 's')}")
@@ -27,7 +30,11 @@ def _chosen(wanted: Any, known: Sequence[str], noun: str) -> list[str]:
 
 class Plots(Predictions):
     def _terms(self, terms: str | Sequence[str] | None) -> list[str]:
-        return list(self.eta.columns) if terms is None else _chosen(terms, self._design.x_names, "term")
+        design = self._design
+        if terms is None:
+            return list(self.eta.columns)
+        known = list(dict.fromkeys([*design.terms, *design.x_names]))
+        return [name for term in _chosen(terms, known, "term") for name in design.columns_of(term)]
 
     def _responses(self, responses: str | Sequence[str] | None) -> list[str]:
         names = self._design.response_names
@@ -60,7 +67,7 @@ class Plots(Predictions):
         Parameters
         ----------
         terms : str or list of str, optional
-            Rows of `params`; by default those in the envelope.
+            Terms, or rows of `params`; by default those in the envelope.
         alpha : float
             One minus the confidence level.
         ax : Axes or sequence of Axes, optional
@@ -85,7 +92,7 @@ class Plots(Predictions):
         Parameters
         ----------
         terms : str or list of str, optional
-            Rows of `params`; by default those in the envelope.
+            Terms, or rows of `params`; by default those in the envelope.
         ax : matplotlib.axes.Axes, optional
 
         Returns
@@ -179,10 +186,10 @@ class Plots(Predictions):
             codes = np.unique(np.linspace(0, len(ids) - 1, _DEFAULT_SUBJECTS).astype(int))
         else:
             subjects = list(subjects) if pd.api.types.is_list_like(subjects) else [subjects]
-            codes = ids.get_indexer(subjects)
+            codes = find_subjects(pd.Series(subjects), ids)[1]
             if np.any(codes < 0):
                 raise ValueError(
-                    f"The model has no subject {subjects[codes.argmin()]!r}; its ids look like {ids[0]!r}."
+                    f"The model has no subject {subjects[codes.argmin()]!r}; its ids look like {show(ids[0])}."
                 )
         time = design.time
         if time is None:

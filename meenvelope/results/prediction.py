@@ -10,6 +10,7 @@ import pandas as pd
 
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
+from meenvelope._warnings import DataWarning, warn
 from meenvelope.design import Rows
 from meenvelope.design.subjects import find_subjects
 from meenvelope.estimation.sample import Sample
@@ -182,6 +183,15 @@ class Predictions(Hypotheses):
         by_subject = check_choice("level", level, ("subject", "population")) == "subject" and bool(design.z_names)
         if history is not None and (exog is None or not by_subject):
             raise ValueError('history needs new rows to predict, a model with random effects, and level="subject".')
+        if exog is not None and by_subject and design.lacks_group_column:
+            if history is not None:
+                raise ValueError("history needs the subjects in a column: build the model with groups= as its name.")
+            if groups is None:
+                warn(
+                    "The model's groups are not a column of the data, so these are population predictions. "
+                    'Pass groups= for subjects\' predictions, or level="population".',
+                    DataWarning,
+                )
         if exog is not None:
             rows = design.encode(exog, need_groups=history is not None, groups=groups, exog_re=exog_re)
         elif groups is None and exog_re is None:
@@ -251,7 +261,7 @@ class Predictions(Hypotheses):
         """Predict with confidence and prediction intervals.
 
         The intervals carry the uncertainty of the coefficients, by `cov_type`, and of the random effects.
-        They take the covariances as known.
+        They take the covariances as known, so in small studies prefer ``reml=True``.
 
         Parameters
         ----------

@@ -12,6 +12,16 @@ from meenvelope.estimation.reduction import Subjects
 from meenvelope.estimation.sample import Coordinates, Sample, make_sample
 
 
+def _rank_rows(design: Design) -> Array:
+    """Number rows by their contents, so that shuffling them leaves the resamples as they were."""
+    named = sorted(zip((*design.response_names, *design.x_names), (*design.y.T, *design.x.T)), key=lambda pair: pair[0])
+    key = np.zeros(len(design.y))
+    for j, (_, column) in enumerate(named):
+        shifted = column - np.nanmin(column)
+        key += np.nan_to_num(shifted / (np.nanmax(shifted) or 1), nan=-1) * np.sqrt(j + np.pi)
+    return np.argsort(np.argsort(key, kind="stable"))
+
+
 class Study:
     def __init__(self, design: Design, standardize: bool) -> None:
         self.design, self.standardize = design, standardize
@@ -26,7 +36,8 @@ class Study:
     @cached_property
     def sample(self) -> Sample:
         design = self.design
-        return make_sample(design.y, design.x, design.z, design.group, design.free, design.constrained)
+        group = design.group if self.is_mixed else _rank_rows(design)
+        return make_sample(design.y, design.x, design.z, group, design.free, design.constrained)
 
     @property
     def coordinates(self) -> Coordinates:

@@ -201,6 +201,7 @@ def simulate(
     responses, terms, slopes = (
         [f"{letter}{j + 1}" for j in range(count)] for letter, count in (("y", r), ("x", p), ("z", q - 1))
     )
+    no_effect = [no_effect] if isinstance(no_effect, str) else no_effect
     rng = np.random.default_rng(rng)
     source = rng if parameter_rng is None else np.random.default_rng(parameter_rng)
 
