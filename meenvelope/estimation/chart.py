@@ -21,6 +21,8 @@ from meenvelope.estimation.likelihood import Evaluation
 from meenvelope.estimation.linalg import cholesky_solve, left_singular, lower_indices, solve
 from meenvelope.estimation.parameters import Covariances, change_responses
 
+SINGULAR = 1e-3  # an entry of Λ below this is zero: it is in units of a typical subject's own standard error
+
 
 class Place(NamedTuple):
     """A point of a chart, unpacked."""

@@ -14,7 +14,7 @@ def asymptotic(evaluation: Evaluation, correction: bool, at_maximum: bool) -> Un
 
     Away from a maximum, as after EM, the observed information means little and the expected one is used.
     """
-    information = Information(evaluation)
+    information = Information(evaluation, hold_rank=correction)
     if not correction or not len(evaluation.free):
         return FixedDf(information.mean_root(information.expected_inverse))
     inverse = information.observed_inverse if at_maximum else information.expected_inverse

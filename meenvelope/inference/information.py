@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.chart import Chart, JointHessian
+from meenvelope.estimation.chart import SINGULAR, Chart, JointHessian
 from meenvelope.estimation.curvature import curvature
 from meenvelope.estimation.likelihood import Evaluation
 from meenvelope.estimation.linalg import psd_factor, psd_inverse, triangular_factor
@@ -19,9 +19,13 @@ def tangent(evaluation: Evaluation, chart: Chart) -> Array:
 
 
 class Information:
-    """Parameters are the free entries of B, then the chart's coordinates."""
+    """Parameters are the free entries of B, then the chart's coordinates.
 
-    def __init__(self, evaluation: Evaluation) -> None:
+    Proposition 3 takes all of Σ_b as free. With `hold_rank`, variances that the fit put at zero count as
+    fixed, as they do in the observed information; treating them as free overstates the correction.
+    """
+
+    def __init__(self, evaluation: Evaluation, hold_rank: bool) -> None:
         count = evaluation.data.n_covariance_parameters
         if count > MAX_COVARIANCE_PARAMETERS:
             raise ValueError(
@@ -33,9 +37,9 @@ class Information:
         self.n_free = len(evaluation.free)
         self.moves_mean = np.r_[np.arange(self.n_free), self.n_free + chart.tilts]
         self.tangent = tangent(evaluation, chart)
-        # As in Proposition 3, Σ_b itself is the parameter here, on its boundary or not.
+        # Σ_b itself is the parameter here, not its factor.
         self._diagonal = chart.covariance_jacobian()
-        self._diagonal[chart.split :] = 1
+        self._diagonal[chart.split :] = chart.values[chart.random_entries[1]] >= SINGULAR if hold_rank else 1
 
     def _assemble(self, joint: JointHessian) -> Array:
         evaluation = self.evaluation

@@ -15,7 +15,7 @@ from meenvelope.inference.uncertainty import FixedDf, Uncertainty, hotelling_ref
 
 def robust(sample: Sample, estimate: Estimate, evaluation: Evaluation, correction: bool) -> Uncertainty:
     """Proposition 4 with the observed information as bread, optionally corrected for leverage."""
-    information = Information(evaluation)
+    information = Information(evaluation, hold_rank=True)
     root = triangular_factor(_influence(sample, estimate, information)).T
     if not correction or not len(evaluation.free):
         return FixedDf(root)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from meenvelope.design.wording import listing
+from meenvelope.estimation.chart import SINGULAR
 from meenvelope.report.tables import format_pvalue
 from meenvelope.results.analysis import Analysis
 
@@ -14,7 +15,6 @@ _CHOSEN_BY = {
     "bicc": "corrected BIC",
     "cv": "cross-validation",
 }
-_SINGULAR = 1e-3  # a random effect's standard deviation, over the error of a typical subject's own estimate
 _SPREAD_RATIO = 100
 _SPLIT_WEIGHT = 0.9
 _FEW_SUBJECTS = 4  # for each random effect
@@ -161,9 +161,9 @@ def _on_fit(analysis: Analysis, u: int) -> list[str]:
         found.append(f"REML maximises the likelihood integrated over {integrated}. The comparison of u uses ML fits.")
     if study.is_mixed:
         sizes = np.linalg.svd(estimate.covariances(study.coordinates).frame_factor, compute_uv=False)
-        if sizes[-1] < _SINGULAR:
+        if sizes[-1] < SINGULAR:
             found.append(
-                f"The random-effect covariance is singular (rank {np.sum(sizes >= _SINGULAR)} of {len(sizes)}). "
+                f"The random-effect covariance is singular (rank {np.sum(sizes >= SINGULAR)} of {len(sizes)}). "
                 "That is a valid maximum on the boundary."
             )
     spreads, names = np.sqrt(estimate.cov_resid.diagonal()), study.design.response_names
