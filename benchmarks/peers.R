@@ -22,8 +22,10 @@ if (args[1] == "data") {
   table <- read.csv(args[2])
   table$resp <- factor(table$resp)
   table$row <- factor(table$row)
+  # On the raw predictors, and with its default limits, glmmTMB stops far from the maximum.
+  for (name in paste0("x", 1:4)) table[[name]] <- as.numeric(scale(table[[name]]))
   timed(function() {
     glmmTMB(value ~ 0 + resp + resp:(x1 + x2 + x3 + x4) + us(0 + resp + resp:x4 | id) + us(0 + resp | row),
-            data = table, dispformula = ~0)
+            data = table, dispformula = ~0, control = glmmTMBControl(optCtrl = list(iter.max = 2000, eval.max = 3000)))
   }, 1)
 }

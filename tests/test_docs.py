@@ -1,0 +1,52 @@
+"""The code in the README and the manual runs, and what they say of the interface is true."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import meenvelope
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
+    plt.close("all")
+    assert names["res"].converged
+
+
+def test_the_readme_shows_the_example_and_its_real_output(capsys):
+    (code,) = blocks(PAGES[0], "python")
+    assert code in (ROOT / "examples" / "castle.py").read_text()
+    exec(code, {})
+    printed = capsys.readouterr().out.splitlines()
+    for line in blocks(PAGES[0], "text")[0].splitlines():
+        assert line == "..." or line in printed
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = set()
+    for module in (meenvelope, meenvelope.comparison, meenvelope.datasets, meenvelope.simulation):
+        for name in module.__all__:
+            public = getattr(module, name)
+            names |= {name, *(dir(public) if isinstance(public, type) and not issubclass(public, Warning) else ())}
+    assert not [name for name in names if name[0] != "_" and not re.search(rf"\b{name}\b", reference)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text(encoding="utf-8").lower()
