@@ -5,14 +5,13 @@
 prints the tables of docs/coverage.md. Every run draws fresh parameters.
 """
 
-import argparse
 import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from reporting import markdown, mean_and_error
+from reporting import command_line, markdown, mean_and_error
 
 from meenvelope import MixedEnvelope
 from meenvelope.simulation import paper_simulation, run_study, simulate
@@ -110,10 +109,7 @@ def report(studies):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--seed", type=int, default=0)
+    parser = command_line(__doc__, runs=200)
     parser.add_argument("--n-boot", type=int, default=200, help="0 skips the bootstrap")
     parser.add_argument("--n-reselect", type=int, default=20, help="0 skips the bootstrap that chooses u again")
     parser.add_argument("--scenarios", nargs="+", default=list(SCENARIOS), choices=list(SCENARIOS))

@@ -5,11 +5,9 @@
 The parameters are drawn once, so that bias can be measured, and u is given.
 """
 
-import argparse
-
 import numpy as np
 import pandas as pd
-from reporting import markdown, mean_and_error
+from reporting import command_line, markdown, mean_and_error
 
 from meenvelope import MixedEnvelope
 from meenvelope.simulation import run_study, simulate
@@ -33,10 +31,7 @@ def experiment(rng):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--seed", type=int, default=0)
+    parser = command_line(__doc__, runs=200)
     args = parser.parse_args()
     runs = run_study(experiment, args.runs, rng=args.seed, n_jobs=args.jobs)
     table = {}

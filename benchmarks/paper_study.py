@@ -5,11 +5,10 @@
 The paper's draw of the parameters is unknown. Every run here draws its own.
 """
 
-import argparse
 from functools import partial
 
 import pandas as pd
-from reporting import markdown, mean_and_error
+from reporting import command_line, markdown, mean_and_error
 
 from meenvelope import MixedEnvelope, comparison
 from meenvelope.simulation import paper_simulation, run_study
@@ -63,10 +62,7 @@ def part(runs, kind):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--seed", type=int, default=0)
+    parser = command_line(__doc__, runs=100)
     args = parser.parse_args()
     errors, choices, gaps = {}, {}, {}
     for design, published in PUBLISHED.items():

@@ -1,6 +1,18 @@
-"""Tables for the benchmark scripts."""
+"""The command line and the tables of the benchmark scripts."""
+
+import argparse
 
 import numpy as np
+
+
+def command_line(description, runs=None):
+    """A parser with a script's own help. With `runs`, it has the options that every study takes."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    if runs:
+        parser.add_argument("--runs", type=int, default=runs)
+        parser.add_argument("--jobs", type=int, default=-1)
+        parser.add_argument("--seed", type=int, default=0)
+    return parser
 
 
 def markdown(frame):

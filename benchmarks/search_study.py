@@ -1,22 +1,22 @@
 """Compare the default search with brute force on random models of real data.
 
-    python benchmarks/search_study.py --models 30 [--pbcseq FILE]
+    python benchmarks/search_study.py --runs 30 [--pbcseq FILE]
 
 Brute force climbs the exact likelihood from 30 random starts at each u, and from the neighbouring fits with
 every axis added or dropped. pbcseq comes from R's survival package unless a file is given.
 """
 
-import argparse
 from functools import partial
 
 import numpy as np
 import peers
+from reporting import command_line
 
 from meenvelope import MixedEnvelope
 from meenvelope.datasets import load_castle
-from meenvelope.estimation.likelihood import Evaluation
-from meenvelope.estimation.newton import maximize
-from meenvelope.estimation.starts import EnvelopeStarts, off_boundary, split_strata, standard_start
+from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.estimation.search.newton import maximize
+from meenvelope.estimation.search.starts import EnvelopeStarts, off_boundary, standard_start
 from meenvelope.simulation import run_study
 
 # Subject, time, responses, predictors.
@@ -27,9 +27,9 @@ VARIABLES = {
 
 
 def brute_force(data, rng):
-    r, strata = data.r, split_strata(data)
-    best = {r: maximize(data, standard_start(data, strata))}
-    start_from, axes = EnvelopeStarts(Evaluation(data, best[r].covariances), strata), best[r].covariances.axes
+    r, strata = data.r(data)
+    best = {r: maximize(data, standard_start(data))}
+    start_from, axes = EnvelopeStarts(Evaluation(data, best[r].covariances)), best[r].covariances.axes
 
     def climb(start):
         fit = maximize(data, start, tolerance=1e-4, max_steps=200)
@@ -55,19 +55,17 @@ def experiment(tables, rng):
     right = [time, *rng.permutation(predictors.split())[: rng.integers(1, 4)]]
     formula = f"{' + '.join(left)} ~ {' + '.join(right)} + ({rng.choice(['1', time])} | {subject})"
     model = MixedEnvelope.from_formula(formula, tables[name], missing="drop")
-    gaps = model.fit().selection["llf"].to_numpy() - brute_force(model._study.reduced, rng)
+    gaps = model.fit().selection["llf"].to_numpy() - brute_force(model._problem.pooled, rng)
     return {"fits": len(gaps), "lower": np.sum(gaps < -0.01), "higher": np.sum(gaps > 0.01), "worst": gaps.min()}
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--models", type=int, default=30)
-    parser.add_argument("--jobs", type=int, default=-1)
+    parser = command_line(__doc__, runs=30)
     parser.add_argument("--pbcseq")
     args = parser.parse_args()
     tables = {"castle": load_castle(), "pbcseq": peers.dataset("pbcseq", args.pbcseq)}
     tables = {name: table for name, table in tables.items() if table is not None}
-    runs = run_study(partial(experiment, tables), args.models, n_jobs=args.jobs)
+    runs = run_study(partial(experiment, tables), args.runs, rng=args.seed, n_jobs=args.jobs)
     print(f"{len(runs)} models of {' and '.join(tables)}, {runs['fits'].sum()} values of u")
     print(f"The default is over 0.01 lower in {runs['lower'].sum()} and over 0.01 higher in {runs['higher'].sum()}")
     print(f"Its largest shortfall is {max(-runs['worst'].min(), 0):.2g}")

@@ -6,7 +6,6 @@ Each case runs in a fresh process, whose peak memory includes making the data. P
 installed are skipped. pbcseq and ywc come from the R packages survival and pan unless a file is given.
 """
 
-import argparse
 import multiprocessing
 import resource
 import sys
@@ -15,6 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import peers
 from peers import timed
+from reporting import command_line
 
 from meenvelope import MixedEnvelope
 from meenvelope.simulation import paper_simulation, simulate
@@ -157,7 +157,7 @@ def run_case(case, args):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = command_line(__doc__)
     parser.add_argument("--pbcseq")
     parser.add_argument("--ywc")
     parser.add_argument("--only", nargs="+", choices=[case.__name__ for case in CASES])

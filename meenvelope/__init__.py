@@ -7,10 +7,10 @@ from meenvelope import comparison, datasets, simulation
 from meenvelope._version import __version__
 from meenvelope._warnings import BootstrapWarning, ConvergenceWarning, DataWarning, MeenvelopeWarning
 from meenvelope.estimation.estimate import OptimizerRecord
-from meenvelope.model import MixedEnvelope, ResponseEnvelope
+from meenvelope.model import MixedEnvelope, ResponseEnvelope, load
 from meenvelope.report.summary import Summary
 from meenvelope.results.bootstrap import BootstrapResults
-from meenvelope.results.envelope import EnvelopeResults, load
+from meenvelope.results.envelope import EnvelopeResults
 from meenvelope.results.prediction import PredictionResults
 
 __all__ = [

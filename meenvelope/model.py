@@ -1,28 +1,32 @@
-"""The models."""
+"""The models, and loading them with their results."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import patsy
 
+from meenvelope._arguments import as_seed, check_choice, check_count, check_flag, check_fraction, check_jobs
 from meenvelope._typing import Array
 from meenvelope.design import Blocks, Design, design_from_arrays, design_from_formula
-from meenvelope.estimation.em import EM_TOLERANCE
 from meenvelope.estimation.estimate import Estimate
-from meenvelope.estimation.newton import MAX_STEPS
-from meenvelope.results import options as checks
-from meenvelope.results.analysis import Analysis
+from meenvelope.estimation.search.em import EM_TOLERANCE
+from meenvelope.estimation.search.newton import MAX_STEPS
+from meenvelope.fitting.analysis import Analysis
+from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.options import COV_TYPES, Options, check_dimension
+from meenvelope.fitting.problem import Problem
 from meenvelope.results.envelope import EnvelopeResults
-from meenvelope.results.study import Study
+from meenvelope.storage import archive
 
 _Model = TypeVar("_Model", bound="_Envelope")
 
 
 class _Envelope:
-    _study: Study
+    _problem: Problem
 
     def _attach(self: _Model, design: Design, standardize: bool) -> _Model:
-        self._study = Study(design, checks.check_flag("standardize", standardize))
+        self._problem = Problem(design, check_flag("standardize", standardize))
         return self
 
     def __repr__(self) -> str:
@@ -32,30 +36,30 @@ class _Envelope:
     @property
     def endog(self) -> Array:
         """The responses of the rows in use, NaN where missing. Read-only, like the other arrays."""
-        return self._study.design.y
+        return self._problem.design.y
 
     @property
     def exog(self) -> Array:
         """The fixed-effect columns."""
-        return self._study.design.x
+        return self._problem.design.x
 
     @property
     def endog_names(self) -> list[str]:
         """The names of the responses."""
-        return list(self._study.design.response_names)
+        return list(self._problem.design.response_names)
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the fixed-effect columns."""
-        return list(self._study.design.x_names)
+        return list(self._problem.design.x_names)
 
     @property
     def formula(self) -> str | None:
         """The formula, or None for a model from arrays."""
-        return self._study.design.formula
+        return self._problem.design.formula
 
     def fit(
-        self,
+        self: _Model,
         u: int | str = "bic",
         *,
         method: str = "ml",
@@ -69,8 +73,8 @@ class _Envelope:
         lrt_alpha: float = 0.05,
         cv_folds: int = 5,
         em_tol: float = EM_TOLERANCE,
-        start_params: EnvelopeResults | None = None,
-    ) -> EnvelopeResults:
+        start_params: EnvelopeResults[Any] | None = None,
+    ) -> EnvelopeResults[_Model]:
         """Fit the model.
 
         Parameters
@@ -112,40 +116,40 @@ class _Envelope:
         -------
         EnvelopeResults
         """
-        design = self._study.design
-        options = checks.Options(
-            checks.check_dimension(u, len(design.response_names)),
-            checks.check_choice("method", method, ("ml", "em")),
-            checks.check_flag("reml", reml),
-            checks.check_count("n_boot", n_boot, 2),
-            checks.as_seed(rng),
-            checks.check_jobs(n_jobs),
-            checks.check_count("maxiter", maxiter, 1),
-            checks.check_fraction("em_tol", em_tol),
-            checks.check_count("cv_folds", cv_folds, 2),
-            checks.check_fraction("lrt_alpha", lrt_alpha),
+        design = self._problem.design
+        options = Options(
+            check_dimension(u, len(design.response_names)),
+            check_choice("method", method, ("ml", "em")),
+            check_flag("reml", reml),
+            check_count("n_boot", n_boot, 2),
+            as_seed(rng),
+            check_jobs(n_jobs),
+            check_count("maxiter", maxiter, 1),
+            check_fraction("em_tol", em_tol),
+            check_count("cv_folds", cv_folds, 2),
+            check_fraction("lrt_alpha", lrt_alpha),
         )
-        cov_type = checks.check_choice("cov_type", cov_type, checks.COV_TYPES)
-        correction = checks.check_flag("correction", correction)
+        cov_type = check_choice("cov_type", cov_type, COV_TYPES)
+        correction = check_flag("correction", correction)
         if reml and method == "em":
             raise ValueError('The EM algorithm has no REML form: use reml=True with method="ml".')
         if options.u == "cv" and cv_folds > len(design.group_labels):
             raise ValueError(f"cv_folds={cv_folds} is more than the {len(design.group_labels)} subjects.")
-        analysis = Analysis.run(self._study, options, self._start(start_params, options))
-        return EnvelopeResults(analysis, analysis.chosen, cov_type, correction)
+        analysis = Analysis.run(self._problem, options, self._start(start_params, options))
+        return EnvelopeResults(self, Fitted(analysis, analysis.chosen, cov_type, correction))
 
-    def _start(self, results: EnvelopeResults | None, options: checks.Options) -> Estimate | None:
+    def _start(self, results: EnvelopeResults[Any] | None, options: Options) -> Estimate | None:
         if results is None:
             return None
         if options.method != "em":
             raise ValueError('start_params is for method="em". Maximum likelihood finds its own starts.')
         if (
             not isinstance(results, EnvelopeResults)
-            or results._analysis.study is not self._study
+            or results._fitted.problem is not self._problem
             or results.u != options.u
         ):
             raise ValueError("start_params must be the results of this same model, and u must be their u.")
-        return results._estimate
+        return results._fitted.estimate
 
 
 class MixedEnvelope(_Envelope):
@@ -242,7 +246,7 @@ class MixedEnvelope(_Envelope):
             envelope=envelope,
             missing=missing,
             subset=subset,
-            eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
+            variables=patsy.EvalEnvironment.capture(eval_env, reference=1).namespace,
             mixed=True,
         )
         return cls.__new__(cls)._attach(design, standardize)
@@ -250,22 +254,22 @@ class MixedEnvelope(_Envelope):
     @property
     def blocks(self) -> Blocks:
         """A mapping from each subject to its ``Y``, ``X`` and ``Z``, one row a visit."""
-        return Blocks(self._study.design)
+        return Blocks(self._problem.design)
 
     @property
     def exog_re(self) -> Array:
         """The random-effect columns."""
-        return self._study.design.z
+        return self._problem.design.z
 
     @property
     def exog_re_names(self) -> list[str]:
         """The names of the random-effect columns."""
-        return list(self._study.design.z_names)
+        return list(self._problem.design.z_names)
 
     @property
     def groups(self) -> Array:
         """The subject of each row."""
-        design = self._study.design
+        design = self._problem.design
         return design.group_labels.to_numpy()[design.group]
 
 
@@ -322,13 +326,26 @@ class ResponseEnvelope(_Envelope):
             envelope=envelope,
             missing=missing,
             subset=subset,
-            eval_env=patsy.EvalEnvironment.capture(eval_env, reference=1),
+            variables=patsy.EvalEnvironment.capture(eval_env, reference=1).namespace,
             mixed=False,
         )
         return cls.__new__(cls)._attach(design, standardize)
 
 
-def model_of(study: Study) -> MixedEnvelope | ResponseEnvelope:
-    model = object.__new__(MixedEnvelope) if study.is_mixed else object.__new__(ResponseEnvelope)
-    model._study = study
-    return model
+def load(path: str | os.PathLike[str]) -> "EnvelopeResults[MixedEnvelope | ResponseEnvelope]":
+    """Read results written by ``EnvelopeResults.save``.
+
+    The formula in the file runs as Python, so load only files that you trust.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    EnvelopeResults
+    """
+    fitted = archive.read(path)
+    model = object.__new__(MixedEnvelope) if fitted.problem.is_mixed else object.__new__(ResponseEnvelope)
+    model._problem = fitted.problem
+    return EnvelopeResults(model, fitted)

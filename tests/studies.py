@@ -1,6 +1,7 @@
 """Data and models that several test files use."""
 
 import numpy as np
+from scipy.linalg import orth
 
 from meenvelope import MixedEnvelope
 from meenvelope.datasets import load_castle
@@ -25,3 +26,14 @@ def logged_castle():
     data = load_castle()
     data[["homicide", "robbery", "burglary"]] = np.log(data[["homicide", "robbery", "burglary"]])
     return data.assign(t=(data["year"] - 2005) / 5)
+
+
+def prose(results):
+    return " ".join(str(results.summary()).split())
+
+
+def envelope_of(covariance, columns):
+    """The smallest reducing subspace that holds the columns: their projections on each eigenspace."""
+    values, vectors = np.linalg.eigh(covariance)
+    spaces = [vectors[:, np.isclose(values, value)] for value in values]
+    return orth(np.hstack([space @ space.T @ columns for space in spaces]), 1e-9)

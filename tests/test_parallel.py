@@ -7,6 +7,7 @@ from studies import model_of
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from meenvelope import _parallel
+from meenvelope.fitting import analysis
 from meenvelope.inference import refit
 from meenvelope.simulation import run_study, simulate
 
@@ -36,6 +37,7 @@ def test_workers_give_the_same_bits(serial, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:distributed")
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_bits(serial):
     from dask.distributed import Client, LocalCluster
 
@@ -67,3 +69,14 @@ def test_an_interrupt_leaves_the_results_and_the_threads_as_they_were(study, fit
 def test_importing_loads_neither_matplotlib_nor_dask():
     code = "import sys, meenvelope; print(sorted({'matplotlib', 'dask'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_blas_has_one_thread_during_a_fit(study, monkeypatch):
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    seen, original = [], analysis.fit_path
+    monkeypatch.setattr(analysis, "fit_path", lambda *args: seen.append(threads()) or original(*args))
+    with threadpool_limits(2):
+        model_of(*study).fit(3)
+        assert (seen, threads()) == ([{1}], {2})

@@ -1,6 +1,6 @@
 """The methods that the mixed effects envelope is compared with."""
 
-from meenvelope.comparison.mixedlm import MixedLMComparison
 from meenvelope.comparison.rivals import ols, pooled_envelope, response_pls, standard_em, wide_envelope
+from meenvelope.results.mixedlm import MixedLMComparison
 
 __all__ = ["MixedLMComparison", "ols", "pooled_envelope", "response_pls", "standard_em", "wide_envelope"]

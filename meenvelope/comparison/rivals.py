@@ -5,24 +5,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from meenvelope._arguments import as_seed, check_count, is_integer
 from meenvelope.comparison.pls import pls_coefficients
 from meenvelope.design import Design
+from meenvelope.inference.resampling import assign_folds
 from meenvelope.model import MixedEnvelope, ResponseEnvelope
+from meenvelope.post.frames import by_term
 from meenvelope.results.envelope import EnvelopeResults
-from meenvelope.results.labels import by_term
-from meenvelope.results.options import as_seed, check_count, is_integer
 
 
 def _design(model: MixedEnvelope) -> Design:
     if not isinstance(model, (MixedEnvelope, ResponseEnvelope)):
         raise TypeError(f"Pass a model, such as results.model; got {type(model).__name__}.")
-    return model._study.design
+    return model._problem.design
 
 
 def _classic(model: MixedEnvelope, y: pd.DataFrame, x: pd.DataFrame) -> ResponseEnvelope:
     design = _design(model)
     enveloped = [name for term in design.envelope_terms for name in design.columns_of(term)]
-    return ResponseEnvelope(y, x, envelope=enveloped, standardize=model._study.standardize)
+    return ResponseEnvelope(y, x, envelope=enveloped, standardize=model._problem.standardize)
 
 
 def standard_em(model: MixedEnvelope, **fit_kwargs: Any) -> EnvelopeResults:
@@ -147,7 +148,7 @@ def response_pls(model: MixedEnvelope, u: int | str = "cv", *, cv_folds: int = 5
         raise ValueError('PLS needs complete responses: build the model with missing="drop" or missing="mean".')
     if isinstance(u, str) and u == "cv":
         n = len(design.group_labels)
-        fold = (np.random.default_rng(as_seed(rng)).permutation(n) % check_count("cv_folds", cv_folds, 2))[design.group]
+        fold = assign_folds(n, check_count("cv_folds", cv_folds, 2), as_seed(rng))[design.group]
         errors = np.zeros(r + 1)
         for held in (fold == one for one in np.unique(fold)):
             fits = pls_coefficients(y[~held], x[~held], design.free, design.constrained, range(r + 1))

@@ -4,6 +4,6 @@ from meenvelope.design.blocks import Block, Blocks
 from meenvelope.design.container import Design
 from meenvelope.design.from_arrays import design_from_arrays
 from meenvelope.design.from_formula import design_from_formula
-from meenvelope.design.rows import Rows
+from meenvelope.design.new_rows import NewRows
 
-__all__ = ["Block", "Blocks", "Design", "Rows", "design_from_arrays", "design_from_formula"]
+__all__ = ["Block", "Blocks", "Design", "NewRows", "design_from_arrays", "design_from_formula"]

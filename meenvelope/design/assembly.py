@@ -8,18 +8,18 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
+from meenvelope._wording import count, listing, show
+from meenvelope.data.cleaning import is_text, refuse_infinite, take
+from meenvelope.data.dropping import RowFilter, fill_with_means
+from meenvelope.data.labels import factorize, sort_subjects
+from meenvelope.data.subjects import clean_time
+from meenvelope.data.text import doubts_about_ids
 from meenvelope.design.checks import Checks, Columns
-from meenvelope.design.cleaning import is_text, refuse_infinite, take
 from meenvelope.design.container import Design
-from meenvelope.design.dropping import RowFilter, fill_with_means
-from meenvelope.design.labels import factorize, sort_subjects
 from meenvelope.design.partition import Terms, partition
-from meenvelope.design.subjects import clean_time
-from meenvelope.design.text import doubts_about_ids
-from meenvelope.design.wording import count, listing, show
 
 
-class Subjects:
+class SubjectIds:
     """The subject of each row, before any is dropped. `ids` is None in the classic model."""
 
     def __init__(self, ids: pd.Series | None) -> None:
@@ -56,7 +56,7 @@ def assemble(
     terms: Terms,
     variables: Mapping[str, list[str]],
     envelope: Any,
-    subjects: Subjects,
+    subjects: SubjectIds,
     time: pd.Series | None,
     rows: RowFilter,
     doubts: list[str],

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
+from meenvelope._wording import listing, show
+from meenvelope.data.labels import as_index, match_labels
 from meenvelope.design.container import Design
-from meenvelope.design.labels import as_index, match_labels
-from meenvelope.design.wording import listing, show
 
 
 @dataclass(frozen=True, eq=False)

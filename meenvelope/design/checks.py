@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from meenvelope._typing import Array
+from meenvelope._wording import count, listing, show
 from meenvelope.design.rank import (
     PREDICTOR_TOLERANCE,
     RESPONSE_TOLERANCE,
@@ -20,7 +21,6 @@ from meenvelope.design.rank import (
     normalise,
     remove_subject_effects,
 )
-from meenvelope.design.wording import count, listing, show
 
 _SAMPLE_ROWS = 4000
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope.design import state
-from meenvelope.design.array_encoder import ArrayEncoder, new_matrix, shared_index
-from meenvelope.design.formula_encoder import FormulaEncoder
-from meenvelope.design.rows import Rows
-from meenvelope.design.subjects import find_subjects, read_group_values, read_groups
-from meenvelope.design.table import Table
+from meenvelope.data.matrix import new_matrix, shared_index
+from meenvelope.data.subjects import find_subjects, read_group_values, read_groups
+from meenvelope.data.table import Table
+from meenvelope.design.array_encoder import ArrayEncoder
+from meenvelope.design.new_rows import NewRows
+from meenvelope.formula.encoder import FormulaEncoder
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +61,7 @@ class Design:
         groups: Any = None,
         exog_re: Any = None,
         endog: Any = None,
-    ) -> Rows:
+    ) -> NewRows:
         """Clean and encode new rows as the fitted ones were. For a design from arrays, `data` is exog."""
         if groups is not None and not self.z_names:
             raise ValueError("The model has no random effects, so it takes no groups.")
@@ -79,14 +79,19 @@ class Design:
             index, y, x, z = self._read_arrays(self.encoder, data, exog_re, endog if need_responses else None, groups)
             ids = None if groups is None else read_group_values(groups, index)
         if ids is not None:
-            return Rows(x, z, y, *find_subjects(ids, self.group_labels), index)
+            return NewRows(x, z, y, *find_subjects(ids, self.group_labels), index)
         if need_groups and self.z_names:
             raise ValueError("The subject of each new row is needed: pass groups=.")
-        return Rows(x, z, y, None, np.full(len(index), -1), index)
+        return NewRows(x, z, y, None, np.full(len(index), -1), index)
 
     def columns_of(self, term: str) -> list[str]:
         """The names of a term's columns. A column's name stands for itself."""
         return [self.x_names[j] for j in self.terms[term]] if term in self.terms else [term]
+
+    @property
+    def constrained_names(self) -> list[str]:
+        """The names of the columns that the envelope constrains."""
+        return [self.x_names[j] for j in self.constrained.argmax(axis=0)]
 
     @property
     def lacks_group_column(self) -> bool:
@@ -107,12 +112,3 @@ class Design:
         if z is None and groups is not None:
             raise ValueError("The model was fitted with exog_re, so predicting for subjects needs exog_re= too.")
         return index, read.get("endog"), read["exog"], z
-
-    def to_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Return the design as JSON-able values and plain arrays, in the format that `state` describes."""
-        return state.write(vars(self))
-
-    @classmethod
-    def from_state(cls, meta: dict[str, Any], arrays: dict[str, Array]) -> "Design":
-        """Rebuild a design from the output of `to_state`. This runs its formula as Python."""
-        return cls(**state.read(meta, arrays))

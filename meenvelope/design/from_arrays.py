@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope.design.array_encoder import ArrayEncoder, Matrix, shared_index
-from meenvelope.design.assembly import Subjects, assemble
+from meenvelope.data.dropping import RowFilter
+from meenvelope.data.limits import check_size
+from meenvelope.data.matrix import Matrix, shared_index
+from meenvelope.data.subjects import read_group_values
+from meenvelope.data.table import align
+from meenvelope.design.array_encoder import ArrayEncoder
+from meenvelope.design.assembly import SubjectIds, assemble
 from meenvelope.design.checks import Columns
 from meenvelope.design.container import Design
-from meenvelope.design.dropping import RowFilter
-from meenvelope.design.limits import check_size
-from meenvelope.design.subjects import read_group_values
-from meenvelope.design.table import align
 
 
 def design_from_arrays(
@@ -33,7 +34,7 @@ def design_from_arrays(
     parts = [_read(matrix, index, prefix) for matrix, prefix in zip(given, "yxz")]
     if exog_re is None:
         parts.append(Columns(np.ones((len(index), q)), ("Intercept",) * q))
-    subjects = Subjects(read_group_values(groups, index) if mixed else None)
+    subjects = SubjectIds(read_group_values(groups, index) if mixed else None)
     predictors = _missing(parts[2])
     for name, mask in _missing(parts[1]).items():
         predictors[name] = mask | predictors.get(name, False)

@@ -1,26 +1,26 @@
 """Building a design from a formula and a DataFrame."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from meenvelope._typing import Array
-from meenvelope.design.assembly import Subjects, assemble
+from meenvelope.data.cleaning import clean_column, parse_numbers, refuse_infinite, take
+from meenvelope.data.dropping import RowFilter
+from meenvelope.data.labels import factorize, match_labels
+from meenvelope.data.limits import check_size
+from meenvelope.data.subjects import ONE_GROUPING_FACTOR, read_groups
+from meenvelope.data.table import Table
+from meenvelope.data.text import doubts_about_levels
+from meenvelope.design.assembly import SubjectIds, assemble
 from meenvelope.design.checks import CollinearError, Columns
-from meenvelope.design.cleaning import clean_column, parse_numbers, refuse_infinite, take
 from meenvelope.design.container import Design
-from meenvelope.design.dropping import RowFilter
-from meenvelope.design.factors import Frame, is_missing
-from meenvelope.design.formula_encoder import FormulaEncoder, Training, columns_of, compile_factors
-from meenvelope.design.labels import factorize, match_labels
-from meenvelope.design.limits import check_size
-from meenvelope.design.namespace import Expression, Scope
-from meenvelope.design.subjects import ONE_GROUPING_FACTOR, read_groups
-from meenvelope.design.syntax import Formula, parse
-from meenvelope.design.table import Table
-from meenvelope.design.text import doubts_about_levels
+from meenvelope.formula.encoder import FormulaEncoder, Training, columns_of, compile_operands
+from meenvelope.formula.namespace import Expression, Scope
+from meenvelope.formula.operands import Frame, is_missing
+from meenvelope.formula.syntax import Formula, parse
 
 
 def design_from_formula(
@@ -33,29 +33,29 @@ def design_from_formula(
     envelope: Any,
     missing: str,
     subset: Any,
-    eval_env: patsy.EvalEnvironment,
+    variables: Mapping[str, Any],
     mixed: bool,
 ) -> Design:
-    """Clean the data, evaluate the formulas on them, and check the result."""
+    """Clean the data, evaluate the formulas on them, and check the result. `variables` are the caller's."""
     parsed = parse(formula, re_formula, mixed)
     table = Table(data)
-    scope = Scope(table, eval_env.namespace)
-    expressions = compile_factors(parsed, scope)
+    scope = Scope(table, variables)
+    expressions = compile_operands(parsed, scope)
     _refuse_response_as_predictor(parsed, expressions)
     ids, group_column = _read_ids(groups, parsed, table, mixed)
     selected = table.select(subset)
     times = None if time is None else take(table.lookup(time, "time"), selected)
     rows = RowFilter(table.index if subset is None else table.index[selected], missing)
     check_size(0, len(parsed.responses), {}, {})
-    subjects = Subjects(None if ids is None else take(ids, selected))
+    subjects = SubjectIds(None if ids is None else take(ids, selected))
     raw = {name: take(scope.column(name), selected) for name in columns_of(expressions, tuple(expressions))}
     frame = _drop_missing_inputs(raw, parsed, expressions, subjects, rows)
     training, kept = _train(parsed, expressions, frame, rows)
     doubts = [
         doubt
-        for factor in training.predictors.values()
-        if factor.text_levels is not None
-        for doubt in doubts_about_levels(factor.name, factor.text_levels, factor.declared)
+        for operand in training.predictors.values()
+        if operand.text_levels is not None
+        for doubt in doubts_about_levels(operand.name, operand.text_levels, operand.declared)
     ]
     try:
         y, x, z = training.matrices()
@@ -145,7 +145,7 @@ def _drop_missing_inputs(
     raw: dict[str, pd.Series],
     formula: Formula,
     expressions: dict[str, Expression],
-    subjects: Subjects,
+    subjects: SubjectIds,
     rows: RowFilter,
 ) -> Frame:
     """Clean the columns, and drop the rows that lack an input before any transform sees them."""
@@ -175,7 +175,7 @@ def _drop_missing_inputs(
 def _train(
     formula: Formula, expressions: dict[str, Expression], frame: Frame, rows: RowFilter
 ) -> tuple[Training, Array]:
-    """Train the factors, and do so again without the rows that a transform makes NaN."""
+    """Train the operands, and do so again without the rows that a transform makes NaN."""
     training = Training(formula, expressions, frame, np.ones(len(frame.index), dtype=bool))
     kept = rows.drop(
         {},

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from meenvelope._typing import Array
+from meenvelope._wording import listing, show, suggest
 from meenvelope.design.checks import Columns
-from meenvelope.design.syntax import display_name
-from meenvelope.design.wording import listing, show, suggest
+from meenvelope.formula.syntax import display_name
 
 Terms = Mapping[str, tuple[int, ...]]
 

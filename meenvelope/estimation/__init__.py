@@ -1,5 +1,7 @@
 """Maximum likelihood on plain arrays. Private.
 
+Data flows rows/ -> covariance/ -> likelihood/ -> search/ -> estimate.py.
+
 Notation
 --------
 N, n    rows and subjects
@@ -9,9 +11,11 @@ u       dimension of the envelope
 B       k x r coefficients, so that the mean is X B
 Σ_ε     r x r residual covariance, O diag(s²) O', where the first u columns of O are Γ
 Σ_b     qr x qr random-effect covariance, L L', indexed by (random term, response)
+P       the number of covariance parameters
 V       covariance of one subject's rows, I ⊗ Σ_ε + (Z ⊗ I) Σ_b (Z ⊗ I)'
 
 Every evaluation happens in the *frame* of its own parameters: responses are multiplied by the
 inverse of F = O diag(s). There Σ_ε is the identity, and the envelope is the statement that the last
 p rows of B are zero beyond column u. *Deviance* is minus twice the log-likelihood.
+A *root* of a matrix M is any L with L L' = M.
 """

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.buckets import Reduced
-from meenvelope.estimation.newton import Fit
-from meenvelope.estimation.parameters import Covariances, change_responses
-from meenvelope.estimation.sample import Coordinates
+from meenvelope.estimation.covariance.point import Covariances, change_responses
+from meenvelope.estimation.rows.pooled import PooledRows
+from meenvelope.estimation.rows.working import Coordinates
+from meenvelope.estimation.search.newton import Fit
+
+_TIE_DIGITS = 8  # loadings that agree this far are tied, so that rounding error does not choose a sign
 
 
 @dataclass(frozen=True)
@@ -47,19 +49,19 @@ class Estimate:
     """`axes` and `spread` describe Σ_ε for the responses divided by `scale`; the rest is unscaled."""
 
     u: int
-    params: Array
-    axes: Array
-    spread: Array
-    scale: Array
-    factor: Array
+    params: Array  # (k, r)
+    axes: Array  # (r, r)
+    spread: Array  # (r,)
+    scale: Array  # (r,)
+    random_root: Array  # (qr, qr)
     deviance: float
     optimizer: OptimizerRecord
 
     @classmethod
-    def from_fit(cls, fit: Fit, data: Reduced, method: str = "ml") -> "Estimate":
+    def from_fit(cls, fit: Fit, data: PooledRows, method: str = "ml") -> "Estimate":
         covariances, coordinates = fit.covariances, data.coordinates
         axes = covariances.axes
-        signs = np.sign(axes[np.abs(axes).round(8).argmax(axis=0), np.arange(data.r)])
+        signs = np.sign(axes[np.abs(axes).round(_TIE_DIGITS).argmax(axis=0), np.arange(data.r)])
         trace = tuple(-deviance / 2 for deviance in fit.trace)
         return cls(
             fit.u,
@@ -67,14 +69,14 @@ class Estimate:
             axes * signs,
             covariances.spread,
             data.scale,
-            coordinates.random_factor(change_responses(np.diag(data.scale), covariances.factor)),
+            coordinates.random_root(change_responses(np.diag(data.scale), covariances.random_root)),
             fit.deviance,
             OptimizerRecord(method, fit.steps, fit.starts, fit.gradient_norm, fit.message, bool(fit.converged), trace),
         )
 
     def covariances(self, coordinates: Coordinates) -> Covariances:
-        factor = coordinates.working_random_factor(change_responses(np.diag(1 / self.scale), self.factor))
-        return Covariances(self.u, self.axes, self.spread, factor)
+        random_root = coordinates.working_random_root(change_responses(np.diag(1 / self.scale), self.random_root))
+        return Covariances(self.u, self.axes, self.spread, random_root)
 
     def frame_mean(self, coordinates: Coordinates) -> Array:
         mean = (coordinates.working_coefficients(self.params) / self.scale) @ self.axes / self.spread
@@ -92,4 +94,4 @@ class Estimate:
 
     @property
     def cov_re(self) -> Array:
-        return self.factor @ self.factor.T
+        return self.random_root @ self.random_root.T

@@ -7,6 +7,11 @@ from scipy.linalg import lapack
 
 from meenvelope._typing import Array
 
+TINY = 1e-300  # keeps a division or a logarithm finite
+_CACHE_CELLS = 2**16  # of a piece of a tall matrix that stays in cache
+_UNIDENTIFIED = 1e-13  # of the largest eigenvalue: anything smaller is rounding
+_LARGEST_BORDERED = 32  # the order above which LAPACK wins whatever the size of the batch
+
 
 def transposed(stack: Array) -> Array:
     return stack.swapaxes(-1, -2)
@@ -17,15 +22,15 @@ def symmetrized(stack: Array) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    """Lower Cholesky factor of one matrix, without numpy's overhead."""
-    factor, failed = lapack.dpotrf(matrix, lower=True)
+    """Lower Cholesky root of one matrix, without numpy's overhead."""
+    root, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
         raise np.linalg.LinAlgError("the matrix is not positive definite")
-    return factor
+    return root
 
 
-def cholesky_solve(factor: Array, right: Array) -> Array:
-    return lapack.dpotrs(factor, right, lower=True)[0] if right.size else right
+def cholesky_solve(root: Array, right: Array) -> Array:
+    return lapack.dpotrs(root, right, lower=True)[0] if right.size else right
 
 
 def solve(matrix: Array, right: Array) -> Array:
@@ -49,17 +54,17 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
 
 def row_blocks(count: int, width: int) -> list[slice]:
     """Pieces of a tall matrix that stay in cache."""
-    step = max(4 * width, 2**16 // width)
+    step = max(4 * width, _CACHE_CELLS // width)
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def triangular_factor(rows: Array) -> Array:
+def triangular_root(rows: Array) -> Array:
     """R of the QR factorisation, which has the same cross-product. Fewer rows than columns are left as they are."""
     count, width = rows.shape
     if count < width or width == 0:
         return rows[:width]
-    if count > 4 * width and count * width > 2**16:
-        return triangular_factor(np.concatenate([triangular_factor(rows[part]) for part in row_blocks(count, width)]))
+    if count > 4 * width and count * width > _CACHE_CELLS:
+        return triangular_root(np.concatenate([triangular_root(rows[part]) for part in row_blocks(count, width)]))
     return lapack.dgeqrf(rows)[0][:width] * _upper_mask(width)
 
 
@@ -68,33 +73,32 @@ def _upper_mask(size: int) -> Array:
     return np.triu(np.ones((size, size)))
 
 
-def psd_factor(matrix: Array) -> Array:
-    """A square factor of a symmetric matrix, whose negative eigenvalues count as zero."""
+def psd_root(matrix: Array) -> Array:
+    """A square L with L L' equal to a symmetric matrix, whose negative eigenvalues count as zero."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale == 0] = 1
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
-def psd_inverse(matrix: Array) -> Array:
-    """A generalised inverse that ignores unidentified directions, whatever the scale of the rest."""
+def psd_inverse_root(matrix: Array) -> Array:
+    """A root of a generalised inverse that ignores unidentified directions, whatever the scale of the rest."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale == 0] = 1
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    kept = values > 1e-13 * values[-1]
-    half = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
-    return half @ half.T
+    kept = values > _UNIDENTIFIED * values[-1]
+    return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
 
 
 def inverse_root(stack: Array) -> tuple[Array, Array]:
-    """Inverse Cholesky factors W, so that each inverse is W'W, and the log-determinants."""
+    """Inverse Cholesky roots W, so that each inverse is W'W, and the log-determinants."""
     count, size, _ = stack.shape
-    if count >= 3 * size + 8 and size <= 32:
+    if count >= 3 * size + 8 and size <= _LARGEST_BORDERED:
         root = _bordered_inverse_root(stack)
     else:
         root = np.linalg.cholesky(stack)
-        for factor in root if size else ():
-            lapack.dtrtri(factor.T, overwrite_c=True)
+        for one in root if size else ():
+            lapack.dtrtri(one.T, overwrite_c=True)
     return root, -2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
 
@@ -106,7 +110,7 @@ def _bordered_inverse_root(stack: Array) -> Array:
         for j in range(len(matrices)):
             done = root[:j, :j]
             row = np.einsum("abn,bn->an", done, matrices[j, :j])
-            root[j, j] = pivot = (matrices[j, j] - np.einsum("an,an->n", row, row)) ** -0.5
+            root[j, j] = pivot = (matrices[j, j] - np.einsum("an,an->n", row, row)) ** (-1 / 2)
             row *= -pivot
             np.einsum("an,abn->bn", row, done, out=root[j, :j])
     if root.size and not np.isfinite(root[-1]).all():

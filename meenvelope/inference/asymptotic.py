@@ -3,10 +3,10 @@
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.likelihood import Evaluation
+from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.inference.information import Information
 from meenvelope.inference.small_sample import SmallSample
-from meenvelope.inference.uncertainty import FixedDf, Uncertainty
+from meenvelope.inference.uncertainty import FixedDf, Uncertainty, separate_df
 
 
 def asymptotic(evaluation: Evaluation, correction: bool, at_maximum: bool) -> Uncertainty:
@@ -16,9 +16,9 @@ def asymptotic(evaluation: Evaluation, correction: bool, at_maximum: bool) -> Un
     """
     information = Information(evaluation, hold_rank=correction)
     if not correction or not len(evaluation.free):
-        return FixedDf(information.mean_root(information.expected_inverse))
-    inverse = information.observed_inverse if at_maximum else information.expected_inverse
-    return _Corrected(SmallSample(information), information.mean_root(inverse))
+        return FixedDf(information.mean_root(information.expected_root))
+    root = information.observed_root if at_maximum else information.expected_root
+    return _Corrected(SmallSample(information), information.mean_root(root))
 
 
 class _Corrected:
@@ -27,15 +27,15 @@ class _Corrected:
         self._loss = small.plug_in_loss + small.ml_loss
         self.root = small.inflated(root, self._loss - small.reml_gain)
 
-    def df(self, contrasts: Array) -> Array:
-        directions = self._small.unit_directions(contrasts)
-        return np.maximum(self._small.satterthwaite(directions) * self._small.kept(directions, self._loss), 1.0)
+    def df(self, bases: Array, weights: Array) -> Array:
+        small, directions = self._small, bases @ self._small.root
+        return np.maximum(small.satterthwaite(directions, weights) * small.kept(directions, weights, self._loss), 1.0)
 
     def f_reference(self, contrasts: Array) -> tuple[float, float]:
         """Kenward and Roger's moment matching, which is exact for the F test and for Hotelling's."""
         rank = len(contrasts)
         directions = np.linalg.qr((contrasts @ self._small.root).T)[0].T
-        kept = self._small.kept(directions, self._loss).mean()
+        kept = self._small.kept(directions[None], np.eye(rank), self._loss).mean()
         a1, a2 = (value / kept for value in self._small.variability(directions))
         b = (a1 + 6 * a2) / (2 * rank)
         g = ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
@@ -47,6 +47,6 @@ class _Corrected:
                 df = 4 + (rank + 2) / (rank * rho - 1)
                 return df / (mean * (df - 2)), df
         # With very few degrees of freedom the moments do not exist. This rule agrees in both exact cases.
-        df = float(np.min(self.df(contrasts)))
+        df = float(np.min(separate_df(self, contrasts)))
         lost = np.clip(a2 * df / rank - 2, 0, rank - 1)
         return ((df - lost) / df, df - lost) if df > lost else (np.nan, np.nan)

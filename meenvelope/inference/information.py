@@ -5,28 +5,28 @@ from functools import cached_property
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.chart import SINGULAR, Chart, JointHessian
-from meenvelope.estimation.curvature import curvature
-from meenvelope.estimation.likelihood import Evaluation
-from meenvelope.estimation.linalg import psd_factor, psd_inverse, triangular_factor
+from meenvelope.estimation.covariance.chart import Chart
+from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.estimation.likelihood.hessian import JointHessian, first_order, mean_jacobian, observed_hessian
+from meenvelope.estimation.linalg import psd_inverse_root, triangular_root
 
-MAX_COVARIANCE_PARAMETERS = 3000
+MAX_COVARIANCE_PARAMETERS = 3000  # their information matrix takes 72 MB, and half a minute to invert
 
 
 def tangent(evaluation: Evaluation, chart: Chart) -> Array:
-    """The derivative of B.ravel() by its free entries and the tilt of the envelope."""
-    return np.hstack([np.eye(evaluation.mean.size)[:, evaluation.free], chart.mean_jacobian(evaluation)])
+    """(kr, F + tilts): the derivative of B.ravel() by its free entries and the tilt of the envelope."""
+    return np.hstack([np.eye(evaluation.mean.size)[:, evaluation.free], mean_jacobian(chart, evaluation)])
 
 
 class Information:
-    """Parameters are the free entries of B, then the chart's coordinates.
+    """Parameters are the F free entries of B, then the chart's P coordinates.
 
     Proposition 3 takes all of Σ_b as free. With `hold_rank`, variances that the fit put at zero count as
     fixed, as they do in the observed information; treating them as free overstates the correction.
     """
 
     def __init__(self, evaluation: Evaluation, hold_rank: bool) -> None:
-        count = evaluation.data.n_covariance_parameters
+        count = evaluation.data.vector.size
         if count > MAX_COVARIANCE_PARAMETERS:
             raise ValueError(
                 f"This model has {count:,} covariance parameters, and asymptotic or robust errors can handle "
@@ -37,9 +37,9 @@ class Information:
         self.n_free = len(evaluation.free)
         self.moves_mean = np.r_[np.arange(self.n_free), self.n_free + chart.tilts]
         self.tangent = tangent(evaluation, chart)
-        # Σ_b itself is the parameter here, not its factor.
-        self._diagonal = chart.covariance_jacobian()
-        self._diagonal[chart.split :] = chart.values[chart.random_entries[1]] >= SINGULAR if hold_rank else 1
+        # Σ_b itself is the parameter here, not its root.
+        self._diagonal = chart.jacobian()
+        self._diagonal[chart.random.span] = chart.random.is_interior() if hold_rank else 1
 
     def _assemble(self, joint: JointHessian) -> Array:
         evaluation = self.evaluation
@@ -47,22 +47,21 @@ class Information:
         return np.block([[mean, joint.cross / 2], [joint.cross.T / 2, joint.chart / 2]])
 
     @cached_property
-    def expected_inverse(self) -> Array:
-        second = curvature(self.evaluation, self.chart.basis, expected=True)
-        return psd_inverse(self._assemble(self.chart.first_order(self.evaluation, second, self._diagonal)))
+    def expected_root(self) -> Array:
+        """(F + P, rank): a root of the inverse of the expected information."""
+        return psd_inverse_root(self._assemble(first_order(self.chart, self.evaluation, self._diagonal, expected=True)))
 
     @cached_property
-    def observed_inverse(self) -> Array:
-        """At REML estimates, the ML Hessian less the terms that the ML gradient would add."""
-        second = curvature(self.evaluation, self.chart.basis)
-        return psd_inverse(self._assemble(self.chart.hessian(self.evaluation, second, convex_boundary=True)))
+    def observed_root(self) -> Array:
+        """The same for the observed information. At REML estimates it lacks the terms of the ML gradient."""
+        return psd_inverse_root(self._assemble(observed_hessian(self.chart, self.evaluation, convex_boundary=True)))
 
-    def mean_root(self, inverse: Array) -> Array:
-        """A factor of Φ with no more columns than rows."""
-        root = self.tangent @ psd_factor(inverse[np.ix_(self.moves_mean, self.moves_mean)])
-        return triangular_factor(root.T).T
+    def mean_root(self, root: Array) -> Array:
+        """(kr, t): a root of Φ with no more columns than rows, from one of the two above."""
+        moving = self.tangent @ triangular_root(root[self.moves_mean].T).T
+        return triangular_root(moving.T).T
 
     @cached_property
-    def covariance_of_covariances(self) -> Array:
-        """From the expected information, for the parameters of `curvature`."""
-        return self.expected_inverse[self.n_free :, self.n_free :] * self._diagonal * self._diagonal[:, None]
+    def covariances_root(self) -> Array:
+        """(P, rank): a root of the covariance of the parameter vector, from the expected information."""
+        return self.expected_root[self.n_free :] * self._diagonal[:, None]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from meenvelope._typing import Array
+from meenvelope.estimation.linalg import TINY
 
 
 def bootstrap_df(n_groups: int, n_replicates: int) -> float:
@@ -21,7 +22,7 @@ def bca_interval(estimate: Array, replicates: Array, jackknife: Array, alpha: fl
     below = np.mean(replicates < estimate, axis=0) + np.mean(replicates == estimate, axis=0) / 2
     bias = special.ndtri(np.clip(below, 0.5 / count, 1 - 0.5 / count))
     influence = jackknife.mean(axis=0) - jackknife
-    influence /= np.maximum(np.linalg.norm(influence, axis=0), 1e-300)
+    influence /= np.maximum(np.linalg.norm(influence, axis=0), TINY)
     acceleration = np.sum(influence**3, axis=0) / 6
     shifted = bias + special.ndtri([[alpha / 2], [1 - alpha / 2]])
     levels = special.ndtr(bias + shifted / np.maximum(1 - acceleration * shifted, 1e-12))

@@ -3,29 +3,31 @@
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.by_subject import SubjectChunk, subject_chunks
 from meenvelope.estimation.estimate import Estimate
-from meenvelope.estimation.linalg import transposed, triangular_factor
-from meenvelope.estimation.sample import Sample
+from meenvelope.estimation.linalg import transposed
+from meenvelope.estimation.rows.working import WorkingRows
+from meenvelope.inference.by_subject import SubjectChunk, subject_chunks
+
+_BATCH_CELLS = 2**21  # of the largest array made for the rows that are predicted at once
 
 
-def _to_user(sample: Sample, estimate: Estimate) -> Array:
-    return np.kron(sample.coordinates.z_basis, estimate.root)
+def _to_user(working: WorkingRows, estimate: Estimate) -> Array:
+    return np.kron(working.coordinates.z_basis, estimate.root)
 
 
-def random_effects(sample: Sample, estimate: Estimate) -> Array:
+def random_effects(working: WorkingRows, estimate: Estimate) -> Array:
     """(n, qr) conditional means; zero for a subject without rows."""
-    effects = np.zeros((sample.n_groups, len(estimate.factor)))
-    for chunk in subject_chunks(sample, estimate):
+    effects = np.zeros((working.n_groups, len(estimate.random_root)))
+    for chunk in subject_chunks(working, estimate):
         effects[chunk.owners] = chunk.predict_effects(chunk.residuals)[:, 0]
-    return effects @ _to_user(sample, estimate).T
+    return effects @ _to_user(working, estimate).T
 
 
-def random_effect_covariances(sample: Sample, estimate: Estimate) -> Array:
+def random_effect_covariances(working: WorkingRows, estimate: Estimate) -> Array:
     """(n, qr, qr), taking the parameters as known."""
-    to_user = _to_user(sample, estimate)
-    covariances = np.empty((sample.n_groups, *to_user.shape))
-    for chunk in subject_chunks(sample, estimate):
+    to_user = _to_user(working, estimate)
+    covariances = np.empty((working.n_groups, *to_user.shape))
+    for chunk in subject_chunks(working, estimate):
         root = to_user @ chunk.posterior_root
         covariances[chunk.owners] = root @ transposed(root)
     return covariances
@@ -36,7 +38,7 @@ def _directions(root: Array, estimate: Estimate) -> Array:
 
 
 def _mean_errors(chunk: SubjectChunk, subject: Array, x: Array, z: Array, directions: Array, pulls: Array) -> Array:
-    """(rows, columns, r): a factor, in the frame, of the error in predicting x B + z b for the chunk's subjects."""
+    """(rows, columns, r): a root, in the frame, of the error in predicting x B + z b for the chunk's subjects."""
     (count, q), r = z.shape, directions.shape[-1]
     unknown = transposed(chunk.posterior_root[subject]).reshape(count, q * r, q, r)
     # An error in B is partly made up for by the predicted b.
@@ -46,23 +48,17 @@ def _mean_errors(chunk: SubjectChunk, subject: Array, x: Array, z: Array, direct
     return np.concatenate([np.einsum("nq,ntqr->ntr", z, unknown), fixed], axis=1)
 
 
-def population_variances(estimate: Estimate, x: Array, root: Array) -> Array:
-    """(rows, r) variance of x B, for working x and a factor of Φ."""
-    by_response = (_directions(root, estimate) @ estimate.root.T).transpose(2, 0, 1)
-    return np.stack([np.sum((x @ triangular_factor(part).T) ** 2, axis=1) for part in by_response], axis=1)
-
-
-def subject_variances(sample: Sample, estimate: Estimate, x: Array, z: Array, group: Array, root: Array) -> Array:
-    """(rows, r) mean squared error of x B + z b, for working x and z and subjects of `sample`."""
+def subject_variances(working: WorkingRows, estimate: Estimate, x: Array, z: Array, group: Array, root: Array) -> Array:
+    """(rows, r) mean squared error of x B + z b, for working x and z and subjects of `working`."""
     directions = _directions(root, estimate)
     variances = np.empty((len(x), len(estimate.root)))
-    for chunk in subject_chunks(sample, estimate, len(directions)):
-        place = np.full(sample.n_groups, -1)
+    for chunk in subject_chunks(working, estimate, len(directions)):
+        place = np.full(working.n_groups, -1)
         place[chunk.owners] = np.arange(len(chunk.owners))
         wanted = np.flatnonzero(place[group] >= 0)
         if len(wanted):
             pulls = chunk.predict_effects(chunk.mean_shifts(directions))
-            for rows in np.array_split(wanted, 1 + len(wanted) * pulls[0].size // 2**21):
+            for rows in np.array_split(wanted, 1 + len(wanted) * pulls[0].size // _BATCH_CELLS):
                 errors = _mean_errors(chunk, place[group[rows]], x[rows], z[rows], directions, pulls)
                 variances[rows] = np.sum((errors @ estimate.root.T) ** 2, axis=1)
     return variances
@@ -71,23 +67,23 @@ def subject_variances(sample: Sample, estimate: Estimate, x: Array, z: Array, gr
 def new_subject_variances(estimate: Estimate, z: Array) -> Array:
     """(rows, r) variance of z b, for the user's own z."""
     r = len(estimate.root)
-    factor = estimate.factor.reshape(z.shape[1], r, len(estimate.factor))
-    return np.stack([np.sum((z @ factor[:, j]) ** 2, axis=1) for j in range(r)], axis=1)
+    by_term = estimate.random_root.reshape(z.shape[1], r, len(estimate.random_root))
+    return np.stack([np.sum((z @ by_term[:, j]) ** 2, axis=1) for j in range(r)], axis=1)
 
 
-def missing_cells(sample: Sample, estimate: Estimate, root: Array | None) -> tuple[Array, Array]:
-    """For every row, the residual's conditional mean and, given a factor of Φ, the variance of each cell."""
+def missing_cells(working: WorkingRows, estimate: Estimate, root: Array | None) -> tuple[Array, Array]:
+    """For every row, the residual's conditional mean and, given a root of Φ, the variance of each cell."""
     directions = _directions(np.zeros((estimate.params.size, 0)) if root is None else root, estimate)
-    residuals, variances = np.zeros(sample.y.shape), np.zeros(sample.y.shape)
-    incomplete = np.isnan(sample.y).sum(axis=1) > 0
-    for chunk in subject_chunks(sample, estimate, len(directions)):
+    residuals, variances = np.zeros(working.y.shape), np.zeros(working.y.shape)
+    incomplete = np.isnan(working.y).sum(axis=1) > 0
+    for chunk in subject_chunks(working, estimate, len(directions)):
         subject, slot = np.nonzero((chunk.rows >= 0) & incomplete[chunk.rows])
         rows = chunk.rows[subject, slot]
         residuals[rows] = chunk.solved[subject, 0, slot] @ estimate.root.T
         if root is not None and len(rows):
             unseen = estimate.root @ (np.eye(len(estimate.root)) - chunk.precision.rows[subject, slot])
             pulls = chunk.predict_effects(chunk.mean_shifts(directions))
-            errors = _mean_errors(chunk, subject, sample.x[rows], sample.z[rows], directions, pulls) @ transposed(
+            errors = _mean_errors(chunk, subject, working.x[rows], working.z[rows], directions, pulls) @ transposed(
                 unseen
             )
             variances[rows] = np.sum(errors**2, axis=1) + np.sum(unseen**2, axis=2)

@@ -7,27 +7,28 @@ from typing import Any
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.buckets import Reduced
-from meenvelope.estimation.chart import Chart
-from meenvelope.estimation.criteria import NEGLIGIBLE, Criterion, bic_weights
-from meenvelope.estimation.em import expectation_maximization
+from meenvelope.estimation.covariance.chart import Chart
+from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.estimate import Estimate
-from meenvelope.estimation.likelihood import Evaluation, try_evaluation
-from meenvelope.estimation.metric import Solver
-from meenvelope.estimation.newton import Fit, make_guide, maximize
-from meenvelope.estimation.parameters import Covariances
-from meenvelope.estimation.path import Method, restricted_fit
-from meenvelope.estimation.reduction import Subjects
-from meenvelope.estimation.search import Search
-from meenvelope.estimation.starts import off_boundary
+from meenvelope.estimation.likelihood.evaluation import Evaluation, try_evaluation
+from meenvelope.estimation.rows.pooled import PooledRows
+from meenvelope.estimation.rows.rotated import RotatedRows
+from meenvelope.estimation.search.criteria import NEGLIGIBLE, Criterion, bic_weights
+from meenvelope.estimation.search.em import expectation_maximization
+from meenvelope.estimation.search.maxima import Search
+from meenvelope.estimation.search.metric import Solver
+from meenvelope.estimation.search.newton import Fit, make_guide, maximize
+from meenvelope.estimation.search.path import Method, restricted_fit
+from meenvelope.estimation.search.starts import off_boundary
 
 LOST_LEVEL = "lost a factor level or other variation in a predictor"
 NOT_CONVERGED = "did not converge"
 
 _TOLERANCE = 5e-3  # in deviance: about 0.01 standard errors in each of 50 parameters
 _CONTENDER_TOLERANCE = 0.2  # enough to rank criteria whose penalties step by 2 or more
-_MAX_STEPS = 400
-_RIVAL_MARGIN = 20.0
+_MAX_STEPS = 400  # a warm start that needs more is heading for no maximum
+_RIVAL_MARGIN = 20.0  # in deviance at the start: a local maximum further behind hardly ever overtakes the best
+_LOST = 1e-11  # an eigenvalue of X'X, which is the identity in the study
 
 
 @dataclass(frozen=True)
@@ -38,25 +39,17 @@ class Replicate:
     cov_re: Array
 
 
-def is_identified(data: Reduced) -> bool:
+def is_identified(data: PooledRows) -> bool:
     """Whether x keeps full rank among the rows where each response is observed."""
-    grams = np.zeros((data.r if len(data.patterns) > 2 else 1, data.k, data.k))
-    for bucket in data.buckets:
-        if bucket.pattern is None:
-            rows = bucket.x.reshape(-1, data.k)
-            grams += rows.T @ rows
-        else:
-            for gram, observed in zip(grams, np.moveaxis(data.patterns[bucket.pattern], -1, 0)):
-                rows = (bucket.x * observed[:, None, :, None]).reshape(-1, data.k)
-                gram += rows.T @ rows
-    return bool(np.linalg.eigvalsh(grams).min() > 1e-11)  # x is orthonormal in the study
+    responses = range(data.r) if len(data.patterns) > 2 else [None]
+    return bool(np.linalg.eigvalsh([data.x_gram(response) for response in responses]).min() > _LOST)
 
 
 @dataclass
 class Refitter:
     """Repeats an analysis: at `u`, at the u that `criterion` chooses, or averaged over u by BIC weights."""
 
-    subjects: Subjects
+    rotated: RotatedRows
     starts: dict[int, list[Covariances]]  # the study's maxima, best first
     u: int
     method: Method
@@ -69,8 +62,8 @@ class Refitter:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @cached_property
-    def _study(self) -> Reduced:
-        return self.subjects.reduced()
+    def _whole(self) -> PooledRows:
+        return self.rotated.pooled()
 
     @cached_property
     def _guides(self) -> dict[tuple[int, int], tuple[Chart, Solver]]:
@@ -78,11 +71,11 @@ class Refitter:
 
     def _guide(self, u: int, rank: int) -> tuple[Chart, Solver]:
         if (u, rank) not in self._guides:
-            start = off_boundary(self.starts[u][rank], self._study.n_groups)
-            self._guides[u, rank] = make_guide(Evaluation(self._study, start))
+            start = off_boundary(self.starts[u][rank], self._whole.n_groups)
+            self._guides[u, rank] = make_guide(Evaluation(self._whole, start))
         return self._guides[u, rank]
 
-    def fit(self, data: Reduced, u: int, reml: bool = False, tolerance: float = _TOLERANCE) -> Fit:
+    def fit(self, data: PooledRows, u: int, reml: bool = False, tolerance: float = _TOLERANCE) -> Fit:
         if self.method.name == "em":
             return expectation_maximization(data, u, self.method.em_tolerance, self.method.max_steps)
         if self.search:
@@ -98,14 +91,14 @@ class Refitter:
         return min(fits, key=lambda fit: fit.deviance)
 
     @staticmethod
-    def _searched(data: Reduced, u: int, reml: bool) -> Fit:
+    def _searched(data: PooledRows, u: int, reml: bool) -> Fit:
         search = Search(data)
         if not search.best(data.r).converged:
             return search.best(data.r)
         search.add([u])
         return restricted_fit(data, [search.best(u).covariances]) if reml else search.best(u)
 
-    def _fit_contenders(self, data: Reduced, criterion: Criterion) -> dict[int, Fit]:
+    def _fit_contenders(self, data: PooledRows, criterion: Criterion) -> dict[int, Fit]:
         margin, tolerance = (NEGLIGIBLE, _TOLERANCE) if self.average else (0.0, _CONTENDER_TOLERANCE)
         fits = {data.r: self.fit(data, data.r, tolerance=tolerance)}
         for u in sorted(set(self.starts) - {data.r}, key=lambda u: abs(u - self.u)):
@@ -114,7 +107,7 @@ class Refitter:
                 fits[u] = self.fit(data, u, tolerance=tolerance)
         return fits
 
-    def __call__(self, data: Reduced) -> Replicate | str:
+    def __call__(self, data: PooledRows) -> Replicate | str:
         """The replicate, or why there is none."""
         if not is_identified(data):
             return LOST_LEVEL
@@ -134,7 +127,7 @@ class Refitter:
         return self._replicate(data, fit)
 
     @staticmethod
-    def _replicate(data: Reduced, fit: Fit) -> Replicate | str:
+    def _replicate(data: PooledRows, fit: Fit) -> Replicate | str:
         if not fit.converged:
             return NOT_CONVERGED
         estimate = Estimate.from_fit(fit, data)

@@ -9,13 +9,13 @@ import numpy as np
 from meenvelope._parallel import run_tasks, task_generator
 from meenvelope._typing import Array
 from meenvelope.estimation.estimate import Estimate
-from meenvelope.estimation.likelihood import Evaluation
-from meenvelope.estimation.path import Method, fit_path
-from meenvelope.estimation.reduction import Subjects
-from meenvelope.estimation.sample import Sample
+from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.estimation.rows.rotated import RotatedRows
+from meenvelope.estimation.rows.working import WorkingRows
+from meenvelope.estimation.search.path import Method, fit_path
 from meenvelope.inference.refit import LOST_LEVEL, NOT_CONVERGED, Refitter, Replicate, is_identified
 
-_JACKKNIFE_GROUPS = 100
+_JACKKNIFE_GROUPS = 100  # enough for the skewness that BCa needs
 
 
 def _causes(failures: dict[str, int]) -> str:
@@ -75,7 +75,7 @@ def cluster_weights(n: int, seed: int, draw: int) -> Array:
 def _refit_weighted(refitter: Refitter, weights: Array) -> Replicate | str:
     with np.errstate(all="ignore"):  # a response can be constant in a resample
         try:
-            return refitter(refitter.subjects.reduced(weights))
+            return refitter(refitter.rotated.pooled(weights))
         except np.linalg.LinAlgError:
             return NOT_CONVERGED
 
@@ -86,25 +86,25 @@ class _ClusterDraw:
     seed: int
 
     def __call__(self, draw: int) -> Replicate | str:
-        return _refit_weighted(self.refitter, cluster_weights(self.refitter.subjects.n_groups, self.seed, draw))
+        return _refit_weighted(self.refitter, cluster_weights(self.refitter.rotated.n_groups, self.seed, draw))
 
 
 @dataclass(frozen=True)
 class _ParametricDraw:
     refitter: Refitter
-    sample: Sample
+    working: WorkingRows
     estimate: Estimate
     seed: int
 
     def __call__(self, draw: int) -> Replicate | str:
-        rng, sample, estimate = task_generator(self.seed, draw), self.sample, self.estimate
-        factor = sample.coordinates.working_random_factor(estimate.factor)
-        effects = rng.standard_normal((sample.n_groups, len(factor))) @ factor.T
-        effects = effects.reshape(sample.n_groups, sample.z.shape[1], sample.y.shape[1])
-        y = sample.x @ sample.coordinates.working_coefficients(estimate.params)
-        y += np.einsum("nq,nqr->nr", sample.z, effects[sample.group]) + rng.standard_normal(y.shape) @ estimate.root.T
-        y[np.isnan(sample.y)] = np.nan
-        return self.refitter(Subjects(sample.with_responses(y), self.refitter.subjects.standardize).reduced())
+        rng, working, estimate = task_generator(self.seed, draw), self.working, self.estimate
+        root = working.coordinates.working_random_root(estimate.random_root)
+        effects = rng.standard_normal((working.n_groups, len(root))) @ root.T
+        effects = effects.reshape(working.n_groups, working.z.shape[1], working.y.shape[1])
+        y = working.x @ working.coordinates.working_coefficients(estimate.params)
+        y += np.einsum("nq,nqr->nr", working.z, effects[working.group]) + rng.standard_normal(y.shape) @ estimate.root.T
+        y[np.isnan(working.y)] = np.nan
+        return self.refitter(RotatedRows(working.with_responses(y), self.refitter.rotated.standardize).pooled())
 
 
 def cluster_bootstrap(refitter: Refitter, n_boot: int, seed: int, n_jobs: int | None) -> Replicates:
@@ -112,15 +112,16 @@ def cluster_bootstrap(refitter: Refitter, n_boot: int, seed: int, n_jobs: int | 
 
 
 def parametric_bootstrap(
-    refitter: Refitter, sample: Sample, estimate: Estimate, n_boot: int, seed: int, n_jobs: int | None
+    refitter: Refitter, working: WorkingRows, estimate: Estimate, n_boot: int, seed: int, n_jobs: int | None
 ) -> Replicates:
     """Simulate from `estimate` at the study's own predictors and missing cells."""
     return Replicates.collect(
-        run_tasks(_ParametricDraw(refitter, sample, estimate, seed), range(n_boot), n_jobs, "bootstrap")
+        run_tasks(_ParametricDraw(refitter, working, estimate, seed), range(n_boot), n_jobs, "bootstrap")
     )
 
 
-def _folds(n: int, count: int, seed: int) -> Array:
+def assign_folds(n: int, count: int, seed: int) -> Array:
+    """(n,): each subject's fold."""
     return np.random.default_rng(seed).permutation(n) % count
 
 
@@ -135,34 +136,36 @@ class _LeaveOut:
 
 def jackknife(refitter: Refitter, seed: int, n_jobs: int | None) -> Replicates:
     """Leave out one subject at a time, or with many subjects one random group of them."""
-    n = refitter.subjects.n_groups
+    n = refitter.rotated.n_groups
     count = min(n, _JACKKNIFE_GROUPS)
-    return Replicates.collect(run_tasks(_LeaveOut(refitter, _folds(n, count, seed)), range(count), n_jobs, "jackknife"))
+    return Replicates.collect(
+        run_tasks(_LeaveOut(refitter, assign_folds(n, count, seed)), range(count), n_jobs, "jackknife")
+    )
 
 
 @dataclass(frozen=True)
 class _HeldOut:
-    subjects: Subjects
+    rotated: RotatedRows
     folds: Array
     method: Method
 
     def __call__(self, fold: int) -> Array | None:
         # A search of its own: starts from the whole study would have seen the held-out subjects.
-        training = self.subjects.reduced(self.folds != fold)
+        training = self.rotated.pooled(self.folds != fold)
         if not is_identified(training):
             return None
-        held_out = self.subjects.reduced(self.folds == fold, training.scale)
+        held_out = self.rotated.pooled(self.folds == fold, training.scale)
         best = [fits[0] for fits in fit_path(training, None, self.method).values()]
         means = (fit.coefficients @ fit.covariances.whitener.T for fit in best)
         return np.array([Evaluation(held_out, fit.covariances, mean=mean).deviance for fit, mean in zip(best, means)])
 
 
 def cross_validation(
-    subjects: Subjects, method: Method, n_folds: int, seed: int, n_jobs: int | None
+    rotated: RotatedRows, method: Method, n_folds: int, seed: int, n_jobs: int | None
 ) -> tuple[Array, int]:
     """The deviance of held-out subjects for each u, and the number of folds that could not be used."""
-    folds = _folds(subjects.n_groups, n_folds, seed)
-    outcomes = run_tasks(_HeldOut(subjects, folds, method), range(n_folds), n_jobs, "cross-validation")
+    folds = assign_folds(rotated.n_groups, n_folds, seed)
+    outcomes = run_tasks(_HeldOut(rotated, folds, method), range(n_folds), n_jobs, "cross-validation")
     usable = [outcome for outcome in outcomes if outcome is not None]
     if not usable:
         raise ValueError('Every fold holds all the subjects of some factor level. Merge rare levels, or use u="bic".')

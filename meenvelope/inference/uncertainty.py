@@ -11,13 +11,18 @@ from meenvelope._typing import Array
 class Uncertainty(Protocol):
     @property
     def root(self) -> Array:
-        """A factor of Φ."""
+        """(kr, t): a root of Φ."""
 
-    def df(self, contrasts: Array) -> Array:
-        """The degrees of freedom of each contrast's t statistic."""
+    def df(self, bases: Array, weights: Array) -> Array:
+        """(m, f): the degrees of freedom of the contrasts weights @ bases, for (f, b, kr) and (m, b) arrays."""
 
     def f_reference(self, contrasts: Array) -> tuple[float, float]:
-        """For a joint test: the factor on Wald's statistic over its rank, and the F denominator's df."""
+        """For a joint test of (rank, kr) contrasts: the multiplier of Wald's F, and its denominator's df."""
+
+
+def separate_df(uncertainty: Uncertainty, contrasts: Array) -> Array:
+    """(m,): the degrees of freedom of each of (m, kr) contrasts."""
+    return uncertainty.df(contrasts[:, None], np.ones((1, 1)))[0]
 
 
 def hotelling_reference(df: float, rank: int) -> tuple[float, float]:
@@ -33,8 +38,8 @@ class FixedDf:
     root: Array
     degrees: float = np.inf
 
-    def df(self, contrasts: Array) -> Array:
-        return np.full(len(contrasts), self.degrees)
+    def df(self, bases: Array, weights: Array) -> Array:
+        return np.full((len(weights), len(bases)), self.degrees)
 
     def f_reference(self, contrasts: Array) -> tuple[float, float]:
         return hotelling_reference(self.degrees, len(contrasts))

@@ -1,37 +1,47 @@
-"""Joint Wald tests when the covariance of the coefficients is singular."""
+"""Joint Wald tests when the covariance of the coefficients is singular.
+
+A hypothesis has c independent constraints. `mean` is B in the frame, (k, r), and `root` a root of Φ, (kr, t).
+"""
 
 import numpy as np
 from scipy import special
 
 from meenvelope._typing import Array
-from meenvelope.estimation.linalg import triangular_factor
+from meenvelope.estimation.linalg import triangular_root
 from meenvelope.inference.uncertainty import Uncertainty
 
-_RANK_TOLERANCE = 1e-8
+_REDUNDANT = 1e-12  # of the largest singular value: a constraint that follows from the others
+_CONTRADICTION = 1e-6  # relative: values typed to six digits may disagree this much
+_RANK_TOLERANCE = 1e-8  # for orthonormal constraints, after products and decompositions
+_NOISE_MARGIN = 2  # standard errors above the expected largest singular value of pure noise
+_SECOND_ORDER = 3  # standard errors by which values may miss the tangent space and still suit a nearby envelope
 
 
 class Hypothesis:
-    """The constraints "contrasts @ B.ravel() = values" in the frame, held as orthonormal rows."""
+    """The constraints "contrasts @ B.ravel() = values" in the frame, held as orthonormal rows.
+
+    `contrasts` is (m, kr) and `values` (m,).
+    """
 
     def __init__(self, contrasts: Array, values: Array, mean: Array, p: int, u: int) -> None:
         self._mean, self._p, self._u = mean, p, u
         k, r = mean.shape
         lengths = np.linalg.norm(contrasts, axis=1)
         left, singular, rows = np.linalg.svd(contrasts / lengths[:, None], full_matrices=False)
-        kept = singular > 1e-12 * singular[0]
+        kept = singular > _REDUNDANT * singular[0]
         values = values / lengths
         projected = left[:, kept].T @ values
-        if np.linalg.norm(values - left[:, kept] @ projected) > 1e-6 * (1 + np.linalg.norm(values)):
+        if np.linalg.norm(values - left[:, kept] @ projected) > _CONTRADICTION * (1 + np.linalg.norm(values)):
             raise ValueError("The constraints contradict each other.")
-        self._rows, self._values = rows[kept], projected / singular[kept]
+        self._rows, self._values = rows[kept], projected / singular[kept]  # (c, kr) and (c,)
 
         # The combinations of predictors that are said to move no response at all, and the others.
-        self._constrained = self._rows.reshape(-1, k, r)[:, k - p :]
+        self._constrained = self._rows.reshape(-1, k, r)[:, k - p :]  # (c, p, r)
         coverage, combinations = np.linalg.eigh(np.einsum("iar,ibr->ab", self._constrained, self._constrained))
-        whole = coverage > r - 1e-8
+        whole = coverage > r - _RANK_TOLERANCE
         asserted = combinations[:, whole].T @ np.tensordot(self._values, self._constrained, 1)
-        whole &= np.abs(asserted).max(initial=0) < 1e-8 * (1 + np.abs(self._values).max())
-        self._silent, self._others = combinations[:, whole], combinations[:, ~whole]
+        whole &= np.abs(asserted).max(initial=0) < _RANK_TOLERANCE * (1 + np.abs(self._values).max())
+        self._silent, self._others = combinations[:, whole], combinations[:, ~whole]  # (p, some), (p, the rest)
 
     def keeps_envelope(self, root: Array) -> bool:
         """Whether the effects that remain under the hypothesis determine the envelope.
@@ -45,14 +55,14 @@ class Hypothesis:
             return True
         if others == 0:
             return False
-        effects = self._others.T @ self._mean[k - p :, :u]
-        roots = np.einsum("ao,ajt->jot", self._others, root.reshape(k, r, -1)[k - p :, :u])
+        effects = self._others.T @ self._mean[k - p :, :u]  # (others, u)
+        roots = np.einsum("ao,ajt->jot", self._others, root.reshape(k, r, -1)[k - p :, :u])  # (u, others, t)
         scores = np.column_stack([_inverse_sqrt(one @ one.T) @ effect for one, effect in zip(roots, effects.T)])
         weakest = np.linalg.svd(scores, compute_uv=False)[-1] if others >= u else np.linalg.norm(scores, axis=0).min()
-        return bool(weakest > np.sqrt(others) + np.sqrt(r) + 2)
+        return bool(weakest > np.sqrt(others) + np.sqrt(r) + _NOISE_MARGIN)
 
     def testable(self, root: Array) -> tuple[Array, Array]:
-        """The constraints in the directions in which B can vary, given a factor of Φ."""
+        """The (rank, kr) constraints in the directions in which B can vary, and their (rank,) values."""
         (k, r), p, u = self._mean.shape, self._p, self._u
         rows, values = self._rows, self._values
         if self._silent.size and u < r:  # that says only that their η is zero: Γ cannot move a zero effect
@@ -64,41 +74,31 @@ class Hypothesis:
 
         # B cannot move outside the envelope for those combinations of predictors that η annihilates.
         vectors, sizes, _ = np.linalg.svd(self._mean[k - p :, :u]) if u else (np.eye(p), np.zeros(0), None)
-        inert = vectors[:, np.count_nonzero(sizes) :]
+        inert = vectors[:, np.count_nonzero(sizes) :]  # (p, p - rank of η)
         moving = rows.reshape(-1, k, r).copy()
         moving[:, k - p :, u:] -= inert @ (inert.T @ moving[:, k - p :, u:])
         left, singular, _ = np.linalg.svd(moving.reshape(len(rows), -1), full_matrices=False)
         moves = singular > _RANK_TOLERANCE
         gaps = left.T @ (rows @ self._mean.ravel() - values)
         # Values that another envelope could meet differ in the fixed directions only to second order.
-        allowed = np.linalg.norm(gaps[moves]) + 3 * np.linalg.norm(rows @ root) if u else 0
-        if np.linalg.norm(gaps[~moves]) > allowed + 1e-8 * (1 + np.linalg.norm(values)):
+        allowed = np.linalg.norm(gaps[moves]) + _SECOND_ORDER * np.linalg.norm(rows @ root) if u else 0
+        if np.linalg.norm(gaps[~moves]) > allowed + _RANK_TOLERANCE * (1 + np.linalg.norm(values)):
             raise ValueError(f"No envelope with u = {u} has such coefficients. Test them on the standard results.")
         return left[:, moves].T @ rows, left[:, moves].T @ values
 
 
 def _inverse_sqrt(covariance: Array) -> Array:
     values, vectors = np.linalg.eigh(covariance)
-    return vectors / np.sqrt(np.where(values > 1e-12 * values[-1], values, np.inf)) @ vectors.T
+    return vectors / np.sqrt(np.where(values > _REDUNDANT * values[-1], values, np.inf)) @ vectors.T
 
 
 def wald_test(contrasts: Array, values: Array, mean: Array, uncertainty: Uncertainty) -> tuple[float, float, float]:
-    """The F statistic, its denominator degrees of freedom and the p-value, for contrasts of full rank."""
+    """The F statistic, its denominator degrees of freedom and the p-value, for (rank, kr) contrasts of full rank."""
     rank = len(contrasts)
     if rank == 0 or rank > uncertainty.root.shape[1]:
         return np.nan, np.nan, np.nan
-    root = triangular_factor((contrasts @ uncertainty.root).T)
+    root = triangular_root((contrasts @ uncertainty.root).T)
     scale, df = uncertainty.f_reference(contrasts)
     statistic = scale * float(np.sum(np.linalg.solve(root.T, contrasts @ mean.ravel() - values) ** 2)) / rank
     pvalue = special.chdtrc(rank, rank * statistic) if np.isinf(df) else special.fdtrc(rank, df, statistic)
     return statistic, df, float(pvalue)
-
-
-def two_sided_pvalue(statistic: Array, df: Array) -> Array:
-    return np.where(np.isinf(df), 2 * special.ndtr(-np.abs(statistic)), 2 * special.stdtr(df, -np.abs(statistic)))
-
-
-def critical_value(alpha: float, df: Array) -> Array:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05 for a 95% interval; got {alpha!r}.")
-    return np.where(np.isinf(df), -special.ndtri(alpha / 2), -special.stdtrit(df, alpha / 2))

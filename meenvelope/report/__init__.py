@@ -1,1 +1,1 @@
-"""Tables and plots from labelled frames. Private."""
+"""Summaries and plots. Private."""

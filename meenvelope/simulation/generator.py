@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from meenvelope._arguments import check_choice, check_count
 from meenvelope._typing import Array
-from meenvelope.estimation.linalg import psd_factor
-from meenvelope.results.options import check_choice, check_count
+from meenvelope.estimation.linalg import psd_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ def _noise(rng: np.random.Generator, count: int, covariance: pd.DataFrame, distr
         draws = rng.standard_normal(shape)
         if distribution == "t":
             draws *= np.sqrt(3 / rng.chisquare(5, (count, 1)))
-    return draws @ psd_factor(covariance.to_numpy()).T if len(covariance) else draws
+    return draws @ psd_root(covariance.to_numpy()).T if len(covariance) else draws
 
 
 def draw_responses(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meenvelope.results.options import check_count
+from meenvelope._arguments import check_count
 from meenvelope.simulation.generator import Truth, draw_responses, make_truth, simulate, visit_frame
 
 # Invented means and standard deviations, of a plausible size for each outcome.

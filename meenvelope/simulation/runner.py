@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from meenvelope._arguments import as_seed, check_count, check_jobs
 from meenvelope._parallel import run_tasks, task_generator
-from meenvelope.results.options import as_seed, check_count, check_jobs
 
 
 def run_study(

@@ -1,0 +1,92 @@
+"""Leaving rows out, and keeping count of why."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope._wording import count, listing, show
+
+MISSING_OPTIONS = ("available", "drop", "mean", "raise")
+
+
+class RowFilter:
+    """The rows that are still in use. Each dropped row is counted under its first cause."""
+
+    def __init__(self, index: pd.Index, missing: str) -> None:
+        if not isinstance(missing, str) or missing not in MISSING_OPTIONS:
+            raise ValueError(f"missing must be one of {listing(MISSING_OPTIONS)}, not {show(missing)}.")
+        if not len(index):
+            raise ValueError("There are no rows to fit: the data, or the subset of them, are empty.")
+        self.missing = missing
+        self.rows = np.arange(len(index))
+        self._index = index
+        self._causes: list[str] = []
+
+    @property
+    def index(self) -> pd.Index:
+        return self._index if len(self.rows) == len(self._index) else self._index[self.rows]
+
+    @property
+    def notes(self) -> list[str]:
+        dropped, total = len(self._index) - len(self.rows), len(self._index)
+        return [f"Dropped {dropped:,} of {total:,} rows: {'; '.join(self._causes)}."] if dropped else []
+
+    def drop(
+        self,
+        ids: Mapping[str, Array],
+        predictors: Mapping[str, Array],
+        responses: Mapping[str, Array],
+        transformed: bool = False,
+    ) -> Array:
+        """Drop rows by named masks of missing values over the rows in use. Return a mask of those left."""
+        if self.missing == "raise":
+            self._raise({**ids, **predictors, **responses}, transformed)
+        for name, mask in responses.items():
+            if mask.all():
+                raise ValueError(f"No rows are left for the response {name!r}: it is missing in all. Remove it.")
+        how = "made NaN by a transform" if transformed else "missing"
+        kept = np.ones(len(self.rows), dtype=bool)
+        if not transformed:
+            masks = [*ids.values(), *predictors.values(), *responses.values()]
+            self._apply(kept, np.logical_and.reduce(masks), "empty", {})
+        partial = self.missing != "drop"
+        for cause, masks_by_name, combine in (
+            ("with the subject id missing", ids, np.logical_or),
+            (f"with a predictor {how}", predictors, np.logical_or),
+            (
+                f"with {'every' if partial else 'a'} response {how}",
+                responses,
+                np.logical_and if partial else np.logical_or,
+            ),
+        ):
+            if masks_by_name:
+                self._apply(kept, combine.reduce(list(masks_by_name.values())), cause, masks_by_name)
+        self.rows = self.rows[kept]
+        if not len(self.rows):
+            raise ValueError(f"No rows are left to fit. {self.notes[0]} Remove the columns at fault.")
+        return kept
+
+    def _apply(self, kept: Array, lost: Array, cause: str, masks: Mapping[str, Array]) -> None:
+        lost = lost & kept
+        if lost.any():
+            names = listing((name for name, mask in masks.items() if (mask & lost).any()), 4)
+            self._causes.append(f"{lost.sum():,} {cause}" + (f" ({names})" if names else ""))
+            kept &= ~lost
+
+    def _raise(self, masks: Mapping[str, Array], transformed: bool) -> None:
+        for name, mask in masks.items():
+            if mask.any():
+                raise ValueError(
+                    f"{name!r} is {'NaN' if transformed else 'missing'} in {count(mask.sum(), 'row')}, first "
+                    f"in row {show(self.index[np.argmax(mask)])}, and missing='raise'. Fill or remove those "
+                    "rows, or pass missing='available'."
+                )
+
+
+def fill_with_means(y: Array) -> None:
+    """Replace each missing cell by the mean of its column, in place."""
+    for column in y.T:
+        absent = np.isnan(column)
+        column[absent] = column[~absent].mean()

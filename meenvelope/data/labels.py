@@ -1,0 +1,72 @@
+"""Subject ids and factor levels: from values to integer codes, in an order that the dtype does not affect."""
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope.data.cleaning import clean_column, distinct_values, is_text
+
+
+def as_index(values: pd.Series | list) -> pd.Index:
+    """Return a flat index, also of tuples."""
+    return pd.Index(values, tupleize_cols=False)
+
+
+def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Return codes (-1 where missing) and the distinct clean values, in order of appearance."""
+    codes, found = distinct_values(values)
+    if isinstance(found, pd.CategoricalIndex):
+        found = found.categories.take(found.codes)
+    # Cleaning comes second, when no missing value is left to turn large integer ids into floats.
+    merged, distinct = pd.factorize(clean_column(pd.Series(found)))
+    return np.append(merged, -1)[codes], distinct
+
+
+def sort_order(labels: pd.Index) -> Array:
+    try:
+        return labels.argsort()
+    except TypeError:  # values of several types
+        return labels.map(repr).argsort()
+
+
+def reorder(codes: Array, labels: pd.Index, order: Array) -> tuple[Array, pd.Index]:
+    """Put the labels in the given order, leave out those that no code uses, and renumber the codes."""
+    used = np.bincount(codes + 1, minlength=len(labels) + 1)[1:] > 0
+    order = order[used[order]]
+    renumbered = np.full(len(labels) + 1, -1)
+    renumbered[order] = np.arange(len(order))
+    return renumbered[codes], labels[order]
+
+
+def _as_numbers(labels: pd.Index) -> pd.Index:
+    """Return the number that each string spells, or NaN."""
+    return pd.Index(pd.to_numeric(labels.to_numpy(dtype=object), errors="coerce"))
+
+
+def sort_subjects(codes: Array, labels: pd.Index) -> tuple[Array, pd.Index]:
+    """Sort ids by value, so that 2 comes before 10 whether they are integers, floats or text."""
+    if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and (labels % 1 == 0).all():
+        labels = labels.astype(np.int64)
+    order = sort_order(labels)
+    if is_text(labels):
+        labels = as_index(labels.tolist())
+        order = order[np.argsort(_as_numbers(labels).to_numpy()[order], kind="stable")]
+    return reorder(codes, labels, order)
+
+
+def match_labels(labels: pd.Index, known: pd.Index) -> Array:
+    """Return the position in `known` of each distinct label, or -1. 3, 3.0 and "3" are the same label."""
+    if not len(labels):
+        return np.empty(0, dtype=np.intp)
+    if is_text(labels) != is_text(known):
+        if is_text(known) and labels.dtype.kind in "iuf":
+            numbers = _as_numbers(known)
+            unambiguous = np.flatnonzero(~numbers.duplicated(keep=False))
+            return np.append(unambiguous, -1)[numbers[unambiguous].get_indexer(labels)]
+        if known.dtype.kind in "iuf":
+            labels = _as_numbers(labels)
+        elif known.dtype.kind == "M":
+            labels = pd.to_datetime(labels, format="ISO8601", errors="coerce")
+    if "b" in (labels.dtype.kind, known.dtype.kind):  # pandas never matches True with 1
+        labels, known = (side.astype(int) if side.dtype.kind == "b" else side for side in (labels, known))
+    return known.get_indexer(labels)

@@ -1,0 +1,95 @@
+"""The grouping variable and the time variable."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope._warnings import DataWarning, warn
+from meenvelope._wording import listing, show
+from meenvelope.data.cleaning import clean_column, is_text, parse_numbers, refuse_infinite
+from meenvelope.data.labels import factorize, match_labels
+from meenvelope.data.table import Table, align
+from meenvelope.data.text import ALIKE, fold
+
+ONE_GROUPING_FACTOR = (
+    "The model takes one grouping factor, not more: nested and crossed random effects are not supported. "
+    "If several columns identify a subject together, combine them into one column."
+)
+
+
+def read_groups(groups: Any, table: Table) -> pd.Series:
+    """Return the subject id of each row, from a column name or from values."""
+    names = [groups] if isinstance(groups, (str, int)) else groups
+    if isinstance(names, (list, tuple)) and all(isinstance(name, (str, int)) for name in names[:10]):
+        if names is not groups or (len(names) == 1 and str(names[0]) in table):
+            return table[str(names[0])].rename(str(names[0]))
+        if 1 < len(names) != len(table) and all(str(name) in table for name in names):
+            raise ValueError(f"groups names {listing(names)}. {ONE_GROUPING_FACTOR}")
+    return read_group_values(groups, table.index)
+
+
+def read_group_values(groups: Any, index: pd.Index) -> pd.Series:
+    """Return the subject id of each row, from a Series or an array."""
+    several = getattr(groups, "ndim", 1) == 2 and groups.shape[1] > 1
+    if isinstance(groups, (list, tuple)) and 1 < len(groups) != len(index):
+        several = all(np.shape(column) == index.shape for column in groups)
+    if several:
+        raise ValueError(f"groups has several columns. {ONE_GROUPING_FACTOR}")
+    ids = align(groups, index, "groups")
+    return ids.rename("group" if ids.name is None else str(ids.name))
+
+
+def find_subjects(ids: pd.Series, known: pd.Index) -> tuple[pd.Index, Array]:
+    """Return each row's id, spelt as in the fit where the subject is known, and its code there or -1."""
+    codes, labels = factorize(ids)
+    positions = match_labels(labels, known)
+    if is_text(labels) and is_text(known) and (positions < 0).any():
+        unseen = labels[positions < 0]
+        alike = unseen[unseen.map(fold).isin(known.map(fold))]
+        if len(alike):
+            warn(
+                f"The id {show(alike[0])} in {known.name!r} and a fitted subject's differ {ALIKE}. It counts "
+                "as a new subject.",
+                DataWarning,
+            )
+    if labels.dtype != known.dtype:
+        spelt = np.array(labels.to_numpy(dtype=object))
+        spelt[positions >= 0] = known.to_numpy(dtype=object)[positions[positions >= 0]]
+        labels = pd.Index(pd.Series(spelt, dtype=object).infer_objects())
+    if (codes < 0).any():
+        labels = labels.astype(object).insert(len(labels), np.nan)
+    return labels[codes].rename(known.name), np.append(positions, -1)[codes]
+
+
+def clean_time(values: pd.Series, index: pd.Index) -> pd.Series:
+    """Return the times of the kept rows as numbers, dates, durations or ordered categories."""
+    name = "time" if values.name is None else str(values.name)
+    time = clean_column(values)
+    ordered = isinstance(time.dtype, pd.CategoricalDtype) and time.dtype.ordered
+    if ordered:
+        time = time.cat.remove_unused_categories()
+    else:
+        if isinstance(time.dtype, pd.CategoricalDtype):
+            time = clean_column(time.astype(object))
+        time = _parse_dates(parse_numbers(time))
+        if time.dtype.kind not in "iufbmM":
+            raise ValueError(
+                f"The time column {name!r} holds values such as {show(time.dropna().iloc[0])}, whose order "
+                "is not known. Convert it with pd.to_numeric, pd.to_datetime(..., format=...) or "
+                "pd.Categorical(..., categories=[...], ordered=True)."
+            )
+        if time.dtype.kind == "f":
+            refuse_infinite(name, time.to_numpy(), index)
+    return time.set_axis(index).rename(name)
+
+
+def _parse_dates(time: pd.Series) -> pd.Series:
+    """Parse year-month-day text, the one spelling of dates that cannot be misread."""
+    if not is_text(time):
+        return time
+    try:
+        return pd.to_datetime(time, format="ISO8601")
+    except ValueError:
+        return time

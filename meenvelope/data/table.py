@@ -1,0 +1,193 @@
+"""The user's data: finding columns by name, and lining other inputs up with its rows."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope._wording import count, listing, show, suggest
+
+
+def plain_name(name: Hashable) -> str:
+    """Return a name without padding or a byte-order mark, normalised as Python does identifiers."""
+    return unicodedata.normalize("NFKC", re.sub("^(\ufeff|ï»¿)", "", str(name))).strip()
+
+
+def is_polars(data: Any, class_name: str) -> bool:
+    return type(data).__module__.startswith("polars") and type(data).__name__ == class_name
+
+
+def _from_polars(column: Any) -> pd.Series:
+    # Polars' own to_pandas needs pyarrow, and orders unordered categories by first appearance.
+    dtype = column.dtype
+    if type(dtype).__name__ == "Enum":
+        values = pd.Categorical(column.to_numpy(), dtype.categories.to_list(), ordered=True)
+    elif dtype.is_integer() and column.null_count():
+        values = pd.array(column.to_list(), dtype="Int64")
+    elif getattr(dtype, "time_zone", None):
+        values = pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(dtype.time_zone)
+    else:
+        values = column.to_numpy()
+    return pd.Series(values, name=column.name or None)
+
+
+class Table:
+    """Read-only access by name to the columns and named index levels of a frame."""
+
+    def __init__(self, data: Any) -> None:
+        self._polars = is_polars(data, "DataFrame")
+        self._frame = data if self._polars else _to_frame(data)
+        self.index = pd.RangeIndex(len(data)) if self._polars else self._frame.index
+        self.names = [str(name) for name in self._frame.columns]
+        self._width = len(self.names)
+        self.names += [str(name) for name in self.index.names if name is not None]
+        self._plain_names = [plain_name(name) for name in self.names]
+
+    def _positions(self, name: str) -> list[int]:
+        found = [i for i, candidate in enumerate(self.names) if candidate == name]
+        if not found:
+            plain = plain_name(name)
+            found = [i for i, candidate in enumerate(self._plain_names) if candidate == plain]
+        return [i for i in found if i < self._width] or found
+
+    def __contains__(self, name: str) -> bool:
+        return bool(self._positions(name))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        found = self._positions(name)
+        if not found:
+            raise ValueError(self.explain_absent(name))
+        if len(found) > 1:
+            raise ValueError(
+                f"The data have {len(found)} columns named {name!r}. Rename or remove all but one, for "
+                "example with data.loc[:, ~data.columns.duplicated()]."
+            )
+        return self.column_at(found[0])
+
+    def column_at(self, position: int) -> pd.Series:
+        if position >= self._width:
+            levels = [i for i, name in enumerate(self.index.names) if name is not None]
+            return pd.Series(self.index.get_level_values(levels[position - self._width]))
+        if self._polars:
+            return _from_polars(self._frame.to_series(position))
+        return self._frame.iloc[:, position]
+
+    def explain_absent(self, name: str) -> str:
+        """Say that a column is absent, and what the likely cause is."""
+        return f"The data have no column {name!r}. {self._cause_of_absence(name)}"
+
+    def _cause_of_absence(self, name: str) -> str:
+        for column in self.names:
+            for separator in ";\t|,":
+                parts = [part.strip("\"' ") for part in plain_name(column).split(separator)]
+                if name in parts and len(parts) > 2:
+                    return (
+                        f"The whole header is in one column, {show(column)}: read the file again with "
+                        f"sep={separator!r}."
+                    )
+            if name in re.findall(r"\w+", column) and not column.isidentifier():
+                return f"Did you mean {column!r}? In a formula, write it as Q({column!r})."
+        top = [self.index[:10].to_frame(), pd.DataFrame(self._frame.head(10).to_numpy())]
+        cells = [cell for part in top for cell in part.to_numpy().flat if isinstance(cell, str)]
+        if any(name in re.split(r"[;\t|]", cell) for cell in cells):
+            return "That name is in one of the first rows: read the file again with skiprows= or header=."
+        return suggest(name, self.names, "columns")
+
+    def lookup(self, source: Any, argument: str) -> pd.Series:
+        """Return one value a row from a column name, a Series or an array."""
+        if isinstance(source, (str, int, np.integer)):
+            return self[str(source)].rename(str(source))
+        return align(source, self.index, argument)
+
+    def select(self, subset: Any) -> Array:
+        """Return the positions of the rows that a boolean mask or a list of index labels picks."""
+        if subset is None:
+            return np.arange(len(self))
+        if isinstance(subset, slice):
+            return np.sort(pd.Series(np.arange(len(self)), self.index).loc[subset].to_numpy())
+        if not pd.api.types.is_list_like(subset):
+            raise TypeError(f"subset must be a boolean mask or a list of index labels, not {show(subset)}.")
+        chosen = _to_series(list(subset) if isinstance(subset, set) else subset, "subset")
+        if pd.api.types.infer_dtype(chosen, skipna=True) == "boolean":
+            mask = align(subset, self.index, "subset").astype("boolean")
+            return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
+        index = self.index
+        if isinstance(index, pd.MultiIndex) and len(chosen) and not isinstance(chosen.iloc[0], tuple):
+            index = index.get_level_values(0)
+        labels = pd.Index(chosen.tolist())
+        if isinstance(index, pd.DatetimeIndex):
+            labels = pd.DatetimeIndex(labels)
+        unknown = labels[~labels.isin(index)] if len(labels) else labels
+        if len(unknown):
+            raise ValueError(f"subset has labels that are not in the data's index: {listing(unknown, 3)}.")
+        if index.is_unique and not labels.is_unique:
+            raise ValueError(
+                f"subset repeats the label {show(labels[labels.duplicated()][0])}. If it is a mask of zeros "
+                "and ones, convert it with .astype(bool)."
+            )
+        return np.flatnonzero(index.isin(labels))
+
+
+def _to_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        one_row = not any(map(pd.api.types.is_list_like, data.values()))
+        return pd.DataFrame([data] if one_row else dict(data))
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    if hasattr(data, "to_pandas") and hasattr(data, "column_names"):  # an Arrow table
+        return data.to_pandas()
+    advice = " Call .collect() first." if hasattr(data, "collect") else ""
+    raise TypeError(
+        f"data must be a pandas or Polars DataFrame, or a dict of columns, not {type(data).__name__}.{advice}"
+    )
+
+
+def _to_series(values: Any, argument: str) -> pd.Series:
+    if isinstance(values, pd.Series):
+        return values
+    if is_polars(values, "Series"):
+        return _from_polars(values)
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
+    if isinstance(values, (Mapping, set)) or not pd.api.types.is_list_like(values):
+        raise TypeError(f"{argument} must hold one value a row, as a Series or an array, not {show(values)}.")
+    shape = getattr(values, "shape", (0,))
+    if len(shape) > 1:
+        if shape[1:] != (1,):
+            raise ValueError(f"{argument} must hold one value a row, but has shape {shape}.")
+        return values.iloc[:, 0] if isinstance(values, pd.DataFrame) else pd.Series(np.asarray(values)[:, 0])
+    return pd.Series(values)
+
+
+def align(values: Any, index: pd.Index, argument: str) -> pd.Series:
+    """Return one value for each row of `index`: by label from a pandas object, else by position."""
+    series = _to_series(values, argument)
+    if isinstance(values, (pd.Series, pd.DataFrame)):
+        return series.iloc[row_order(series.index, index, argument)]
+    if len(series) != len(index):
+        raise ValueError(f"{argument} has {count(len(series), 'value')} but the data have {count(len(index), 'row')}.")
+    return series
+
+
+def row_order(given: pd.Index, wanted: pd.Index, argument: str) -> Array | slice:
+    """Return the positions in `given` of the labels in `wanted`."""
+    if given.equals(wanted):
+        return slice(None)
+    advice = "Give them the same index, or pass .to_numpy() to match rows by position."
+    if not (given.is_unique and wanted.is_unique):
+        raise ValueError(
+            f"The index of {argument} differs from the data's, and repeated labels leave no way to align them. {advice}"
+        )
+    order = given.get_indexer(wanted) if given.nlevels == wanted.nlevels else np.full(len(wanted), -1)
+    if (order < 0).any():
+        raise ValueError(f"The index of {argument} lacks the data's row {show(wanted[np.argmax(order < 0)])}. {advice}")
+    return order

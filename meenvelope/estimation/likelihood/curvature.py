@@ -1,0 +1,103 @@
+"""Second derivatives of the deviance by B, Σ_ε and Σ_b, in the frame.
+
+The parameters are those of `ParameterVector`, with Σ_b in a given orthogonal basis. Each block is
+tr(V_a V⁻¹ V_b Q) summed over classes, which is one matrix product followed by a reshuffle of its entries.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.estimation.likelihood.precision import as_pairs, load
+from meenvelope.estimation.linalg import lower_indices, lower_positions, transposed
+from meenvelope.estimation.rows.bucket import Bucket, pair_products
+
+
+@dataclass(frozen=True)
+class Curvature:
+    mean: Array  # (kr, kr)
+    cross: Array  # (kr, P)
+    covariance: Array  # (P, P)
+
+
+def dense_chunks(evaluation: Evaluation, cells: int = 0) -> Iterator[tuple[Bucket, Array, Array]]:
+    """Buckets with their (C, m r, m r) V⁻¹ and (C, s, m, r) solved residuals, a cache-sized piece at a time."""
+    r = evaluation.data.r
+    for precision, solved in zip(evaluation.precisions, evaluation.solved):
+        _, s, m, _ = solved.shape
+        for rows in precision.bucket.slices(max((m * r) ** 2, s * m * cells)):
+            yield precision.bucket.take(rows), precision.dense(rows), solved[rows]
+
+
+@lru_cache(maxsize=6)
+def _reshuffle(left: int, right: int, packed: bool) -> Array:
+    """Where the four products of tr(E_ab M E_cd Q') stand in the Gram matrix of M's and Q's entries.
+
+    M and Q are left x right, and if `packed` symmetric and held as lower triangles. The result is
+    (4, parameters ab, parameters cd).
+    """
+    a, b = (index[:, None] for index in lower_indices(left))
+    c, d = lower_indices(right)
+    entry = lower_positions(left) if packed else np.arange(left * right).reshape(left, right)
+    size = len(a) if packed else left * right
+    return np.stack([entry[i, j] * size + entry[m, n] for i, m in ((a, b), (b, a)) for j, n in ((c, d), (d, c))])
+
+
+def _traces(gram: Array, left: int, right: int, packed: bool = False) -> Array:
+    """(parameters of order `left`, parameters of order `right`), from the Gram matrix of `_reshuffle`."""
+    return gram.ravel().take(_reshuffle(left, right, packed)).sum(axis=0)
+
+
+def _cross_traces(gram: Array, k: int, r: int, size: int) -> Array:
+    """From (k size, r size), by (x column, a) and (response, b), to (kr, parameters ab)."""
+    a, b = lower_indices(size)
+    entries = gram.reshape(k, size, r, size).swapaxes(1, 2).reshape(k * r, size, size)
+    return 2 * (entries[:, a, b] + entries[:, b, a])
+
+
+def curvature(evaluation: Evaluation, basis: Array, expected: bool = False) -> Curvature:
+    """The Hessian, or its expectation, which is twice the Fisher information. `basis` is (qr, qr)."""
+    k, r, qr = evaluation.data.k, evaluation.data.r, len(basis)
+    packed = np.ravel_multi_index(lower_indices(qr), (qr, qr)) if qr else np.zeros(0, dtype=int)
+    residual, mixed = np.zeros((r * r, r * r)), np.zeros((r * qr, r * qr))
+    random = np.zeros((len(packed), len(packed)))
+    mean_residual, mean_random = np.zeros((k * r, r * r)), np.zeros((k * qr, r * qr))
+    for bucket, inverse, solved in dense_chunks(evaluation):
+        count, s, m, _ = solved.shape
+        flat = solved.reshape(count, s, m * r)
+        loaded = load(bucket.z, basis, r)  # (C, m r, qr)
+        through = inverse @ loaded  # (C, m r, qr)
+        weight = bucket.count[:, None, None]
+        # `other` is Q, shaped as V⁻¹, and `other_through` is Q times `loaded`.
+        if expected:
+            other, other_through = weight * inverse, weight * through
+        else:
+            other = np.einsum("ca,cb->cab", 2 * flat[:, 0], flat[:, 0]) if s == 1 else transposed(2 * flat) @ flat
+            other -= weight * inverse
+            other_through = other @ loaded
+        pairs, rows = as_pairs(inverse, r), through.reshape(count * m, r * qr)  # pairs: (C m m, r r)
+        residual += pairs.T @ as_pairs(other, r)
+        mixed += rows.T @ other_through.reshape(rows.shape)
+        inner, other_inner = (
+            (transposed(loaded) @ part).reshape(count, qr * qr).take(packed, axis=1)
+            for part in (through, other_through)
+        )
+        random += inner.T @ other_inner
+        if not expected:
+            mean_residual += pair_products(bucket.x, solved).reshape(-1, k * r).T @ pairs
+            x_scores = transposed(bucket.x.reshape(count, s, m * k)) @ (flat @ loaded)
+            mean_random += x_scores.reshape(count * m, k * qr).T @ rows
+    vector = evaluation.data.vector
+    covariance = vector.symmetric(
+        {
+            (vector.residual, vector.residual): _traces(residual, r, r),
+            (vector.residual, vector.random): _traces(mixed, r, qr),
+            (vector.random, vector.random): _traces(random, qr, qr, packed=True),
+        }
+    )
+    cross = vector.join(residual=_cross_traces(mean_residual, k, r, r), random=_cross_traces(mean_random, k, r, qr))
+    return Curvature(2 * evaluation.information, cross, covariance)

@@ -1,0 +1,57 @@
+"""The Hessian of the deviance on the envelope model, at the centre of a chart. F counts the free entries of B."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.estimation.covariance.chart import Chart
+from meenvelope.estimation.likelihood.curvature import curvature
+from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.estimation.linalg import cholesky_solve
+
+
+@dataclass(frozen=True)
+class JointHessian:
+    """By the free entries of B and the chart's coordinates."""
+
+    cross: Array  # (F, P)
+    chart: Array  # (P, P)
+
+    def profiled(self, evaluation: Evaluation) -> Array:
+        """(P, P), with B at its best for each value of the coordinates."""
+        return self.chart - self.cross.T @ cholesky_solve(evaluation.free_root, self.cross) / 2
+
+
+def mean_jacobian(chart: Chart, evaluation: Evaluation) -> Array:
+    """(kr, tilts): the derivative of B.ravel() by the coordinates that turn the envelope."""
+    return chart.residual.mean_jacobian(evaluation.mean, evaluation.data.p)
+
+
+def first_order(chart: Chart, evaluation: Evaluation, diagonal: Array, expected: bool) -> JointHessian:
+    """J' H J, which is the whole Hessian in expectation. `diagonal` is the (P,) part of J for the covariances."""
+    second = curvature(evaluation, chart.random.basis, expected)
+    cross = second.cross * diagonal
+    inner = second.covariance * diagonal * diagonal[:, None]
+    if len(chart.tilts):
+        jacobian = mean_jacobian(chart, evaluation)
+        inner[chart.tilts] += jacobian.T @ cross
+        cross[:, chart.tilts] += second.mean @ jacobian
+        inner[:, chart.tilts] += cross.T @ jacobian
+    return JointHessian(cross[evaluation.free], inner)
+
+
+def observed_hessian(chart: Chart, evaluation: Evaluation, convex_boundary: bool = False) -> JointHessian:
+    """The whole Hessian.
+
+    Where Σ_b is singular but should grow, the exact Hessian has a saddle. `convex_boundary` turns
+    that curvature upwards, and changes nothing at a maximum of the likelihood.
+    """
+    joint = first_order(chart, evaluation, chart.jacobian(), expected=False)
+    gradient = evaluation.gradient
+    chart.add_second_order(joint.chart, gradient, convex_boundary)
+    k, p, r, u = evaluation.data.k, evaluation.data.p, evaluation.data.r, chart.centre.u
+    if len(chart.tilts):
+        eta = (k - p) * r + u * np.arange(p)[:, None, None] + np.arange(u)[:, None]
+        joint.cross[eta, chart.tilts.reshape(r - u, u).T] += gradient.mean[k - p :, None, u:]
+    return joint

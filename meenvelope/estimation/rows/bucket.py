@@ -1,0 +1,68 @@
+"""A batch of equally shaped subjects that fits in cache."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from meenvelope._typing import Array
+
+CHUNK_CELLS = 2**18  # of the largest array made for one bucket, so that it stays in cache
+_FEW_COLUMNS = 8  # of x: their pair weights are small enough to keep whatever r is
+
+
+@dataclass(frozen=True)
+class Bucket:
+    """C classes of m rows. The members of a class share one covariance matrix.
+
+    Only the cross-product of a class's s data vectors matters, so s need not equal `count`.
+    """
+
+    z: Array  # (C, m, q)
+    x: Array  # (C, s, m, k)
+    y: Array  # (C, s, m, r), zero where missing
+    count: Array  # (C,) how many subjects the class stands for
+    pattern: Array | None = None  # (C, m) rows of PooledRows.patterns; None if nothing is missing
+
+    def take(self, rows: slice | Array) -> "Bucket":
+        pattern = None if self.pattern is None else self.pattern[rows]
+        return Bucket(self.z[rows], self.x[rows], self.y[rows], self.count[rows], pattern)
+
+    def slices(self, cells_per_class: int) -> Iterator[slice]:
+        total = len(self.count)
+        step = -(-total // max(1, round(total * cells_per_class / CHUNK_CELLS)))
+        return (slice(start, start + step) for start in range(0, total, max(step, 1)))
+
+    def chunks(self) -> list["Bucket"]:
+        _, s, m, r = self.y.shape
+        width = m if self.pattern is None else max(self.z.shape[2], 1)
+        return [self.take(rows) for rows in self.slices(m * r * max(width * r, s))]
+
+    @cached_property
+    def z_pairs(self) -> Array:
+        """(C m m, q q): the products z_j z_l' of each pair of rows."""
+        count, m, q = self.z.shape
+        return pair_products(self.z[:, None], self.z[:, None]).reshape(count * m * m, q * q)
+
+    def pair_weights(self) -> Array:
+        """(1 + q q + k k, C m m): what turns the blocks of V⁻¹ into `Sums`."""
+        count, _, m, k = self.x.shape
+        counts = np.repeat(self.count, m * m)
+        x_pairs = pair_products(self.x, self.x).reshape(-1, k * k)
+        return np.vstack([np.outer(self.count, np.eye(m)).ravel(), self.z_pairs.T * counts, x_pairs.T])
+
+    @cached_property
+    def kept_pair_weights(self) -> Array | None:
+        """`pair_weights`, if they take no more memory than V⁻¹ does."""
+        return self.pair_weights() if self.x.shape[-1] <= max(self.y.shape[-1], _FEW_COLUMNS) else None
+
+
+def pair_products(left: Array, right: Array) -> Array:
+    """From (C, s, m, a) and (C, s, m, b), the sums over s for each pair of rows: (C, m, m, a, b)."""
+    count, s, m, a = left.shape
+    b = right.shape[-1]
+    if s == 1:
+        return np.einsum("cja,clb->cjlab", left[:, 0], right[:, 0])
+    products = left.reshape(count, s, m * a).swapaxes(1, 2) @ right.reshape(count, s, m * b)
+    return products.reshape(count, m, a, m, b).swapaxes(2, 3)

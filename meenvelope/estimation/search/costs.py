@@ -1,0 +1,56 @@
+"""Rough microseconds for the steps of a search. They come from shapes alone, so results never depend on a clock.
+
+The rates were fitted to timings on one core. Only their ratios and orders of magnitude matter.
+"""
+
+from meenvelope.estimation.rows.pooled import PooledRows
+
+_EVALUATION_CALL, _EVALUATION_BUCKET = 150.0, 80.0  # Python's overhead for a call, and for each bucket in it
+_HESSIAN_CALL, _HESSIAN_BUCKET = 300.0, 150.0
+_PER_PRECISION_ENTRY = 0.015  # passes over memory, for each entry of an array
+_PER_GATHERED_ENTRY = 0.04
+_PER_PRODUCT_ENTRY = 0.02
+_SMALL_INVERSE_RATE = 5e3  # multiplications a microsecond: in batches of small inverses,
+_BATCHED_PRODUCT_RATE = 1.5e4  # in batches of products,
+_SOLVE_RATE = 5e4  # in one solve,
+_CHOLESKY_RATE = 6e4  # and in one large factorisation
+
+_MOST_HESSIAN_PARAMETERS = 1500  # beyond this a dense Hessian takes too much memory
+_HESSIAN_WORTH = 20  # evaluations: about what Newton's steps save over a diagonal metric
+_NEWTON_EVALUATIONS, _NEWTON_HESSIANS = 12, 4  # in a typical climb with Hessians
+_DIAGONAL_EVALUATIONS = 60  # and in one without
+
+
+def evaluation_cost(data: PooledRows) -> float:
+    cost = _EVALUATION_CALL + (data.k * data.r) ** 3 / _SOLVE_RATE
+    for bucket in data.buckets:
+        count, _, m, r = bucket.y.shape
+        size = m * r if bucket.pattern is None else max(data.q, 1) * r
+        cost += _EVALUATION_BUCKET + count * m * r * size * (_PER_PRECISION_ENTRY + size / _SMALL_INVERSE_RATE)
+    return cost + (len(data.patterns) > 2) * len(data.patterns) * data.r**2 * _PER_GATHERED_ENTRY
+
+
+def hessian_cost(data: PooledRows) -> float:
+    """For one dense Hessian and its factorisation."""
+    size = data.vector.size
+    cost = _HESSIAN_CALL + size**2 * _PER_GATHERED_ENTRY + size**3 / _CHOLESKY_RATE
+    for bucket in data.buckets:
+        count, _, m, r = bucket.y.shape
+        products = r**3 * (r + data.k) * (m * m + m * data.q**2) + size**2
+        cost += _HESSIAN_BUCKET + count * (products / _BATCHED_PRODUCT_RATE + (m * r) ** 2 * _PER_PRODUCT_ENTRY)
+    return cost
+
+
+def affords_hessian(data: PooledRows) -> bool:
+    return data.vector.size <= _MOST_HESSIAN_PARAMETERS and hessian_cost(data) < _HESSIAN_WORTH * evaluation_cost(data)
+
+
+def climb_cost(data: PooledRows) -> float:
+    if affords_hessian(data):
+        return _NEWTON_EVALUATIONS * evaluation_cost(data) + _NEWTON_HESSIANS * hessian_cost(data)
+    return _DIAGONAL_EVALUATIONS * evaluation_cost(data)
+
+
+def surrogate_step_cost(size: int) -> float:
+    """For one Newton step on the surrogate in `size` = u (r - u) coordinates."""
+    return size**2 * (_PER_PRODUCT_ENTRY + size / _CHOLESKY_RATE) + 1

@@ -1,0 +1,100 @@
+"""The EM algorithm of Shi, Ma and Liu, with the 1D algorithm of Cook and Zhang for Γ.
+
+The E-step's sums are read off the gradient, which by Fisher's identity holds the same conditional
+moments. So EM shares the reduced data, and the handling of missing responses, with exact ML.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from meenvelope._typing import Array
+from meenvelope.estimation.covariance.point import Covariances
+from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.estimation.linalg import TINY, psd_root
+from meenvelope.estimation.rows.pooled import PooledRows
+from meenvelope.estimation.search.newton import NOT_FINITE, STEP_LIMIT, Fit
+from meenvelope.estimation.search.one_direction import one_direction_at_a_time
+
+EM_TOLERANCE = 1e-3  # the paper gives none
+_SETTLED = "the relative change in the estimates is below the tolerance"
+
+
+def paper_start(data: PooledRows, u: int) -> tuple[Covariances, Array]:
+    """Zero coefficients and identity covariances, in the user's own columns."""
+    coordinates = data.coordinates
+    random_root = coordinates.working_random_root(np.eye(data.q * data.r))
+    return Covariances(u, np.eye(data.r), np.ones(data.r), random_root), -coordinates.offset / data.scale
+
+
+def _step(evaluation: Evaluation, gram: Array, u: int) -> tuple[Covariances, Array]:
+    data, old, gradient = evaluation.data, evaluation.covariances, evaluation.gradient
+    first = data.k - data.p
+    # Regress the conditional mean of Y - bZ on X. The triangular root keeps the free columns first.
+    root = np.linalg.cholesky(gram).T
+    change = np.linalg.solve(root.T, -gradient.mean / 2)
+    explained = (root @ evaluation.mean + change) @ old.root.T
+    residual = old.root @ (data.n_rows * np.eye(data.r) - gradient.residual - change.T @ change) @ old.root.T
+    total = residual + explained[first:].T @ explained[first:]
+    basis = one_direction_at_a_time(residual / data.n_rows, total / data.n_rows, u)
+    inside, outside = basis[:, :u], basis[:, u:]
+    explained[first:] = explained[first:] @ inside @ inside.T
+    blocks = block_diag(psd_root(inside.T @ residual @ inside), psd_root(outside.T @ total @ outside))
+    random_root = old.frame_random_root
+    if random_root.size:
+        random_root = old.random_root @ psd_root(
+            np.eye(len(random_root)) - random_root.T @ gradient.random @ random_root / data.n_groups
+        )
+    covariances = Covariances.from_root(u, basis, basis @ blocks / np.sqrt(data.n_rows), random_root)
+    return covariances, np.linalg.solve(root, explained)
+
+
+def expectation_maximization(
+    data: PooledRows, u: int, tolerance: float, max_steps: int, start: tuple[Covariances, Array] | None = None
+) -> Fit:
+    """Iterate until the constrained coefficients, or at u = 0 the spreads of Σ_ε, change by less than `tolerance`."""
+    covariances, coefficients = start or paper_start(data, u)
+    coordinates = data.coordinates
+    slopes = np.linalg.solve(coordinates.order, coordinates.x_basis)[data.k - data.p :]
+
+    def change(before: tuple[Covariances, Array], after: tuple[Covariances, Array]) -> float:
+        if u == 0:
+            return float(np.abs(np.log(after[0].spread / before[0].spread)).max())
+        return np.abs(slopes @ (after[1] - before[1])).sum() / max(np.abs(slopes @ after[1]).sum(), TINY)
+
+    def evaluate(covariances: Covariances, coefficients: Array) -> Evaluation:
+        return Evaluation(data, covariances, mean=coefficients @ covariances.whitener.T)
+
+    evaluation = evaluate(covariances, coefficients)
+    gram = data.x_gram()
+    trace, message = [evaluation.deviance], STEP_LIMIT
+    for _ in range(max_steps):
+        before = covariances, coefficients
+        try:
+            with np.errstate(divide="raise", invalid="raise", over="raise"):
+                proposal = _step(evaluation, gram, u)
+                evaluation = evaluate(*proposal)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            message = NOT_FINITE
+            break
+        covariances, coefficients = proposal
+        trace.append(evaluation.deviance)
+        if change(before, proposal) <= tolerance:
+            message = _SETTLED
+            break
+    norm = gradient_norm(evaluation)
+    return Fit(
+        covariances,
+        coefficients,
+        trace[-1],
+        len(trace) - 1,
+        norm,
+        message,
+        message == _SETTLED,
+        trace=tuple(trace),
+    )
+
+
+def gradient_norm(evaluation: Evaluation) -> float:
+    """Of the gradient by the free coefficients, in the inverse of their Hessian."""
+    gradient = evaluation.gradient.mean.ravel()
+    return float(np.sqrt(max(gradient @ evaluation.mean_covariance @ gradient / 2, 0)))

@@ -1,0 +1,101 @@
+"""Minimise f(Γ) = Σ_k w_k log det(Γ' M_k Γ) over subspaces, from many starts at once.
+
+A subspace is held as an r x r orthogonal matrix whose first u columns span it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from meenvelope._typing import Array
+from meenvelope.estimation.linalg import transposed
+
+_TOLERANCE, _MAX_STEPS = 1e-2, 60  # in deviance: the minima only start exact climbs
+_BATCH_CELLS = 2**20  # of the Hessians that are built at once
+_START_DAMPING, _LEAST_DAMPING = 0.02, 1e-3  # a random start is seldom where the Hessian is positive definite
+_HOPELESS_DAMPING = 1e4  # at which steps no longer move
+_INDEFINITE_GROWTH = 3  # of the damping, until the Hessian can be factorised
+_GOOD_STEP = 0.6  # of the predicted gain
+_AFTER_GOOD, _AFTER_FAIR, _AFTER_BAD = 0.2, 0.8, 5  # what each kind of step multiplies the damping by
+_HIDDEN_GAIN = 100  # times the damping: how much of the remaining gain a damped step can hide
+
+
+@dataclass(frozen=True)
+class LogDeterminants:
+    weights: Array  # (K,)
+    matrices: Array  # (K, r, r)
+
+    def __call__(self, bases: Array, u: int) -> Array:
+        inside = bases[:, None, :, :u]
+        with np.errstate(all="ignore"):
+            values = np.linalg.slogdet(transposed(inside) @ (self.matrices @ inside))[1] @ self.weights
+        return np.where(np.isfinite(values), values, np.inf)
+
+    def _derivatives(self, bases: Array, u: int) -> tuple[Array, Array, Array]:
+        """Half the gradient and Hessian by A in the span of (I, A')', and a positive definite part of the latter."""
+        count, r, _ = bases.shape
+        terms, size = len(self.weights), u * (r - u)
+        rotated = transposed(bases)[:, None] @ (self.matrices @ bases[:, None])
+        inverse = np.linalg.inv(rotated[..., :u, :u])
+        slopes = rotated[..., u:, :u] @ inverse
+        schur = (rotated[..., u:, u:] - slopes @ rotated[..., :u, u:]).reshape(count, terms, -1)
+        slopes, inverse = slopes.reshape(count, terms, size), inverse.reshape(count, terms, -1)
+        weights = self.weights[:, None]
+
+        def kronecker(scales: Array) -> Array:
+            return (transposed(schur * scales) @ inverse).reshape(count, r - u, r - u, u, u).swapaxes(2, 3)
+
+        twisted = (transposed(slopes * weights) @ slopes).reshape(count, r - u, u, r - u, u).swapaxes(2, 4)
+        hessian = (kronecker(weights) - twisted).reshape(count, size, size)
+        hessian.reshape(count, -1)[:, :: size + 1] -= self.weights.sum()
+        return self.weights @ slopes, hessian, kronecker(np.maximum(weights, 0)).reshape(count, size, size)
+
+    def minimize(self, bases: Array, u: int) -> tuple[Array, Array]:
+        """Damped Newton from each start. Returns the minimisers and their values."""
+        bases = bases.copy()
+        values = self(bases, u)
+        r = bases.shape[-1]
+        size = u * (r - u)
+        if size == 0:
+            return bases, values
+        damping = np.full(len(bases), _START_DAMPING)
+        batch = max(1, _BATCH_CELLS // size**2)
+        active = np.flatnonzero(np.isfinite(values))
+        for _ in range(_MAX_STEPS):
+            if not len(active):
+                break
+            steps, gains = np.zeros((len(active), size)), np.zeros(len(active))
+            for start in range(0, len(active), batch):
+                chosen = active[start : start + batch]
+                for i, (gradient, hessian, metric) in enumerate(zip(*self._derivatives(bases[chosen], u))):
+                    step, damping[chosen[i]] = _damped_step(gradient, hessian, metric, damping[chosen[i]])
+                    steps[start + i], gains[start + i] = step, -gradient @ step
+            rotation = np.tile(np.eye(r), (len(active), 1, 1))
+            rotation[:, u:, :u] = steps.reshape(-1, r - u, u)
+            rotation[:, :u, u:] = -transposed(rotation[:, u:, :u])
+            trial = bases[active] @ np.linalg.qr(rotation)[0]
+            trial_values = self(trial, u)
+            achieved = values[active] - trial_values
+            better = achieved > 0
+            bases[active[better]], values[active[better]] = trial[better], trial_values[better]
+            finished = gains * (1 + _HIDDEN_GAIN * damping[active]) < _TOLERANCE
+            damping[active] *= np.select(
+                [achieved > _GOOD_STEP * gains, better], [_AFTER_GOOD, _AFTER_FAIR], _AFTER_BAD
+            )
+            active = active[~finished & (damping[active] < _HOPELESS_DAMPING)]
+        return bases, values
+
+
+def _damped_step(gradient: Array, hessian: Array, metric: Array, damping: float) -> tuple[Array, float]:
+    while damping < _HOPELESS_DAMPING:
+        _, step, failed = lapack.dposv((hessian + damping * metric).T, -gradient, overwrite_a=True)
+        if not failed and np.isfinite(step[0]):
+            return step, damping
+        damping = max(_INDEFINITE_GROWTH * damping, _LEAST_DAMPING)
+    return np.zeros_like(gradient), damping
+
+
+def distances(bases: Array, basis: Array, u: int) -> Array:
+    """The root sum of squared sines of the principal angles between each subspace and another."""
+    return np.sqrt(np.sum((basis[:, u:].T @ bases[..., :u]) ** 2, axis=(-2, -1)))

@@ -1,0 +1,165 @@
+"""A cheap model of the deviance as a function of Γ alone, for screening starts.
+
+With balanced data and a random intercept, the profile deviance is a sum of log-determinants: one pair
+for the variation within subjects and one for that between them. The surrogate gives any standard fit
+that form, with one stratum within subjects and one for each random term.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.estimation.linalg import TINY, psd_root
+from meenvelope.estimation.search.costs import surrogate_step_cost
+from meenvelope.estimation.search.grassmann import LogDeterminants, distances
+
+SAME_SUBSPACE = 0.05  # a distance: about three degrees
+_MOSTLY_WITHIN = 0.5  # the share of an effect's information that assigns it to the stratum within subjects
+_STEP_BUDGET = 2e4  # microseconds for one step from all the starts
+_NEW_BEST = 1e-2  # in deviance: the tolerance of the minima
+_MOST_EXCHANGES = 100  # far more than can be screened exist at large r
+_EXCHANGE_ROUNDS = 5  # the best subspace has nearly always settled after two
+_NEIGHBOUR_STARTS = 12  # the most promising neighbours that are minimised from
+_EIGENVECTOR_STARTS = 4  # room for the greedy subsets beside the random starts
+_BORROWED = 3  # minima at the next u whose neighbours are tried
+
+
+@dataclass(frozen=True)
+class Candidate:
+    basis: Array
+    value: float  # the predicted deviance above the standard fit's
+
+
+@dataclass(frozen=True)
+class Stratum:
+    """The constrained effects that draw on one source of variation, in the standard fit's frame."""
+
+    within: bool
+    df: float
+    covariance: Array  # (r, r), up to a constant
+    effects: Array  # one row for each combination of predictors, with that covariance
+
+
+def sort_effects(standard: Evaluation) -> list[Stratum]:
+    """The stratum within subjects first, then one for each random term that has effects."""
+    data, strata = standard.data, standard.data.strata
+    k, p, r = data.k, data.p, data.r
+    covariance = standard.mean_covariance.reshape(k, r, k, r)[k - p :, :, k - p :]
+    sizes, directions = np.linalg.eigh(covariance.trace(axis1=1, axis2=3) / r)
+    directions = directions / np.sqrt(sizes)
+    shapes = np.einsum("at,aibj,bt->tij", directions, covariance, directions, optimize=True)
+    effects = directions.T @ standard.mean[k - p :]
+    columns = directions * sizes  # the combinations of x that these effects multiply, of unit information
+    within = np.sum(columns * (strata.within[k - p : k, k - p : k] @ columns), axis=0)
+    loadings = np.einsum("at,jajb,bt->jt", columns, strata.between[:, k - p : k, :, k - p : k], columns)
+    term = np.where(within > _MOSTLY_WITHIN, -1, loadings.argmax(axis=0) if data.q else -1)
+    return [
+        Stratum(True, strata.within_df, np.eye(r), effects[term == -1]),
+        *(
+            Stratum(False, data.n_groups, shapes[term == j].mean(axis=0), effects[term == j])
+            for j in np.unique(term[term >= 0])
+        ),
+    ]
+
+
+class Surrogate:
+    """Finds and remembers the surrogate's local minima for each u."""
+
+    def __init__(self, standard: Evaluation) -> None:
+        covariances = standard.covariances
+        self.r = standard.data.r
+        weights, matrices, self._offset = [], [], 0.0
+        for stratum in sort_effects(standard):
+            df, covariance, signal = (
+                stratum.df,
+                stratum.covariance,
+                stratum.effects.T @ stratum.effects / stratum.df,
+            )
+            # log det(Γ0' M Γ0) = log det M + log det(Γ' M⁻¹ Γ); the first stratum also keeps Γ reducing Σ_ε.
+            for weight, matrix in ((df, covariance + signal), (-df, covariance)):
+                half = np.linalg.solve(psd_root(matrix), covariances.whitener)
+                weights.append(weight)
+                matrices.append(half.T @ half)
+                self._offset += weight * np.linalg.slogdet(matrix)[1]
+        weights[1], matrices[1] = weights[0], covariances.root @ covariances.root.T
+        self.objective = LogDeterminants(np.array(weights), np.array(matrices))
+        self.minima: dict[int, list[Candidate]] = {}
+        self._rng = np.random.default_rng(0)  # fixed: the maximum must not depend on the user's seed
+        self._eigenbases = [
+            covariances.axes,
+            *(np.linalg.eigh(matrices[i])[1] for i in range(0, len(matrices), 2)),
+        ]
+        self._axes = covariances.axes * _signs(standard.coefficients @ covariances.axes)
+
+    def _affordable(self, u: int, wanted: int) -> int:
+        return int(np.clip(_STEP_BUDGET / surrogate_step_cost(u * (self.r - u)), min(2, wanted), wanted))
+
+    def explore(self, u: int, starts: Array, limit: int) -> bool:
+        """Minimise from the most promising of `starts`. True if that found a new best."""
+        order = np.argsort(self.objective(starts, u), kind="stable")[: self._affordable(u, limit)]
+        bases, values = self.objective.minimize(starts[order], u)
+        known = self.minima.setdefault(u, [])
+        best = known[0].value if known else np.inf
+        for i in np.argsort(values, kind="stable"):
+            if not (known and distances(np.array([c.basis for c in known]), bases[i], u).min() < SAME_SUBSPACE):
+                known.append(Candidate(bases[i], values[i] + self._offset))
+        known.sort(key=lambda candidate: candidate.value)
+        return bool(known[0].value < best - _NEW_BEST)
+
+    def fresh_starts(self, u: int, n_random: int) -> Array:
+        """The best subsets of several sets of eigenvectors, random subsets, and random subspaces."""
+        r, rng = self.r, self._rng
+        starts = [self._greedy_subset(basis, u) for basis in self._eigenbases]
+        starts += [self._axes[:, rng.permutation(r)] for _ in range(n_random // 2)]
+        starts += list(self._axes @ np.linalg.qr(rng.standard_normal((n_random - n_random // 2, r, r)))[0])
+        return np.array(starts)
+
+    def _greedy_subset(self, basis: Array, u: int) -> Array:
+        """Take columns one at a time, each the best given those before: a pivoted Cholesky factorisation."""
+        rest = basis.T @ self.objective.matrices @ basis
+        chosen: list[int] = []
+        for _ in range(u):
+            pivots = np.maximum(np.abs(rest.diagonal(axis1=1, axis2=2)), TINY)
+            scores = self.objective.weights @ np.log(pivots)
+            scores[chosen] = np.inf
+            chosen.append(best := int(scores.argmin()))
+            rest = rest - rest[:, :, best, None] * rest[:, None, best] / pivots[:, best, None, None]
+        return basis[:, np.r_[chosen, np.setdiff1d(np.arange(self.r), chosen)]]
+
+    def neighbours(self, basis: Array, u: int, target: int) -> Array:
+        """Subspaces one eigenvector of Σ_ε away: one added, one dropped or, for target = u, one exchanged."""
+        residual = basis.T @ self.objective.matrices[1] @ basis
+        axes = np.hstack([basis[:, b] @ np.linalg.eigh(residual[b, b])[1] for b in (slice(0, u), slice(u, None))])
+        inside, outside = range(u), range(u, self.r)
+        if target == u:
+            # Exchanges of close eigenvalues matter most.
+            spread = np.log(np.abs(np.sum(axes * (self.objective.matrices[1] @ axes), axis=0)) + TINY)
+            swaps = sorted(((i, j) for i in inside for j in outside), key=lambda s: abs(spread[s[0]] - spread[s[1]]))
+            swaps = swaps[:_MOST_EXCHANGES]
+        else:
+            swaps = [(u, j) for j in outside] if target > u else [(i, u - 1) for i in inside]
+        orders = np.tile(np.arange(self.r), (len(swaps), 1))
+        for order, (i, j) in zip(orders, swaps):
+            order[[i, j]] = j, i
+        return axes.T[orders].swapaxes(1, 2)
+
+    def search(self, u: int, n_random: int) -> None:
+        """Fresh starts and the neighbours of what is known at u - 1 and u + 1, then exchanges until none helps."""
+        self.explore(u, self.fresh_starts(u, n_random), _EIGENVECTOR_STARTS + n_random)
+        self.borrow(u, u - 1)
+        self.borrow(u, u + 1)
+        for _ in range(_EXCHANGE_ROUNDS):
+            if not self.explore(u, self.neighbours(self.minima[u][0].basis, u, u), _NEIGHBOUR_STARTS):
+                break
+
+    def borrow(self, u: int, source: int) -> None:
+        if source in self.minima:
+            starts = [self.neighbours(candidate.basis, source, u) for candidate in self.minima[source][:_BORROWED]]
+            self.explore(u, np.concatenate(starts), _NEIGHBOUR_STARTS)
+
+
+def _signs(effects: Array) -> Array:
+    """Signs that depend on the fit, not on the order of the responses."""
+    return np.where(effects[-1] < 0, -1.0, 1.0)

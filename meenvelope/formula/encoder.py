@@ -1,0 +1,196 @@
+"""A formula trained on the fitted rows, which turns any rows into y, x and z."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope._warnings import DataWarning, warn
+from meenvelope._wording import listing, unique_names
+from meenvelope.data.cleaning import clean_column, parse_numbers, refuse_infinite, require_numbers
+from meenvelope.data.limits import check_size
+from meenvelope.data.table import Table
+from meenvelope.formula.namespace import Expression, Scope
+from meenvelope.formula.operands import Frame, Operand, is_missing
+from meenvelope.formula.patsy_adapter import contrast_arguments, make_contrast
+from meenvelope.formula.syntax import Formula, operands_of, parse
+from meenvelope.formula.terms import Coding, least_widths
+
+
+def compile_operands(formula: Formula, scope: Scope) -> dict[str, Expression]:
+    """Compile every operand. Operands that would show under one name keep their code as their name."""
+    expressions = {code: scope.compile(code) for code in (*formula.responses, *formula.predictors)}
+    names = ["Intercept", *(expression.name for expression in expressions.values())]
+    for code, expression in expressions.items():
+        if names.count(expression.name) > 1:
+            name = "Q('Intercept')" if code == "Intercept" else code
+            expressions[code] = replace(expression, name=name)
+    return expressions
+
+
+def columns_of(expressions: dict[str, Expression], codes: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for code in codes for name in expressions[code].columns.values()))
+
+
+class Training:
+    """The operands of a formula after learning from the rows of a frame that `kept` marks."""
+
+    def __init__(self, formula: Formula, expressions: dict[str, Expression], frame: Frame, kept: Array) -> None:
+        self.formula = formula
+        self.expressions = expressions
+        self.n_rows = int(kept.sum())
+        self.responses = [Operand(expressions[code], is_response=True) for code in formula.responses]
+        self.predictors = {code: Operand(expressions[code], is_response=False) for code in formula.predictors}
+        rows = slice(None) if kept.all() else kept
+        self.values = {code: operand.learn(frame, kept)[rows] for code, operand in self.predictors.items()}
+        self.y = _side_by_side([operand.learn(frame, kept)[rows] for operand in self.responses])
+
+    @property
+    def response_names(self) -> tuple[str, ...]:
+        return unique_names(
+            operand.name + (f"[{i}]" if operand.width > 1 else "")
+            for operand in self.responses
+            for i in range(operand.width)
+        )
+
+    @cached_property
+    def codings(self) -> tuple[Coding, Coding]:
+        """The fixed and the random columns."""
+        parts, r = (self.formula.fixed, self.formula.random), len(self.response_names)
+        check_size(self.n_rows, r, *(least_widths(terms, self.predictors) for terms in parts))
+        fixed, random = (Coding(terms, self.predictors) for terms in parts)
+        check_size(self.n_rows, r, fixed.widths, random.widths)
+        return fixed, random
+
+    def matrices(self) -> tuple[Array, Array, Array]:
+        """Return y, x and z for the kept rows."""
+        fixed, random = self.codings
+        return self.y, fixed.build(self.values, self.n_rows), random.build(self.values, self.n_rows)
+
+
+def _side_by_side(blocks: list[Array]) -> Array:
+    # Column order makes each of the copies, and later passes over one response, contiguous.
+    return np.concatenate([block.T for block in blocks]).T
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Is unpickled as the result of a call."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.function, self.arguments
+
+
+def _picklable(value: Any) -> Any:
+    if isinstance(value, ModuleType):
+        return _Call(importlib.import_module, (value.__name__,))
+    arguments = contrast_arguments(value)
+    return value if arguments is None else _Call(make_contrast, (type(value).__name__, arguments))
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaEncoder:
+    """All that is needed to train a formula again, which is how patsy's unpicklable state is restored."""
+
+    formula: str
+    re_formula: str | None  # as the user gave it
+    mixed: bool
+    columns: dict[str, pd.Series]  # clean, in the rows whose inputs are present
+    kept: Array  # the rows left when those that a transform makes NaN are dropped too
+    variables: dict[str, Any]  # taken from the caller
+    group_column: str | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        variables = {name: _picklable(value) for name, value in self.variables.items()}
+        return {name: getattr(self, name) for name in self.__dataclass_fields__} | {"variables": variables}
+
+    def __deepcopy__(self, memo: dict) -> "FormulaEncoder":
+        return self  # it never changes, and the user's objects in it may not be copyable
+
+    def train(self) -> Training:
+        formula = parse(self.formula, self.re_formula, self.mixed)
+        table = Table(pd.DataFrame(columns=list(self.columns)))
+        expressions = compile_operands(formula, Scope(table, self.variables))
+        return Training(formula, expressions, Frame(self.columns, pd.RangeIndex(len(self.kept))), self.kept)
+
+    @cached_property
+    def training(self) -> Training:
+        training = self.train()
+        training.y = np.empty((0, 0))  # the design has its own
+        return training
+
+    def encode(self, table: Table, need_z: bool, need_responses: bool) -> tuple[Array | None, Array, Array | None]:
+        """Return y, x and z for new rows."""
+        training = self.training
+        formula, (fixed, random) = training.formula, training.codings
+        has_z = need_z or all(name in table for name in columns_of(training.expressions, tuple(random.operands)))
+        codes = formula.predictors if has_z else operands_of(formula.fixed)
+        frame = self._read(table, columns_of(training.expressions, codes))
+        values = {code: training.predictors[code].apply(frame) for code in codes}
+        for code in self.depending_on_other_rows:
+            name = training.predictors[code].name
+            warn(
+                f"{name!r} depends on the other rows of the data, so for new rows it may not mean what it "
+                "meant in the fit. Use center() or standardize(), or compute it as a column beforehand.",
+                DataWarning,
+            )
+        y = self._responses(table) if need_responses else None
+        return y, fixed.build(values, len(table)), random.build(values, len(table)) if has_z else None
+
+    @cached_property
+    def depending_on_other_rows(self) -> list[str]:
+        """Find operands such as I(x - x.mean()), whose value for one row alone is not its fitted value."""
+        training, rows, found = self.training, np.flatnonzero(self.kept), []
+        for code, operand in training.predictors.items():
+            for position in (0, len(rows) // 2, len(rows) - 1):
+                names = operand.expression.columns.values()
+                columns = {name: clean_column(self.columns[name].iloc[[rows[position]]]) for name in names}
+                try:
+                    alone = operand.apply(Frame(columns, pd.RangeIndex(1)))
+                except ValueError:
+                    continue  # a function may need several rows without depending on them
+                fitted = training.values[code]
+                if is_missing(alone)[0] or np.abs(alone[0] - fitted[position]).max() > 1e-9 * np.ptp(fitted):
+                    found.append(code)
+                    break
+        return found
+
+    def _responses(self, table: Table) -> Array:
+        blocks, found = [], False
+        for operand in self.training.responses:
+            names = tuple(operand.expression.columns.values())
+            if all(name in table for name in names):
+                blocks.append(operand.apply(self._read(table, names)))
+                found = True
+            else:
+                blocks.append(np.full((len(table), operand.width), np.nan))
+        if not found:
+            training = self.training
+            names = columns_of(training.expressions, training.formula.responses)
+            raise ValueError(f"The data have none of the responses. Add at least one of {listing(names)}.")
+        return _side_by_side(blocks)
+
+    def _read(self, table: Table, names: tuple[str, ...]) -> Frame:
+        return Frame({name: self._conform(name, table) for name in names}, table.index)
+
+    def _conform(self, name: str, table: Table) -> pd.Series:
+        """Clean a new column, and give it the kind of values that the fitted column had."""
+        column, fitted = clean_column(table[name]), self.columns[name].dtype
+        if isinstance(fitted, pd.CategoricalDtype):
+            return column.astype(object).astype(fitted) if column.dropna().isin(fitted.categories).all() else column
+        if fitted.kind not in "iuf":
+            return column
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = clean_column(column.astype(object))
+        column = column.astype(np.int64) if column.dtype.kind == "b" else parse_numbers(column)
+        refuse_infinite(name, require_numbers(name, column, "A column that was fitted as numbers"), table.index)
+        return column

@@ -1,0 +1,177 @@
+"""Deciding what each name in an operand stands for: a column, a function, or one of the caller's values."""
+
+import ast
+import builtins
+import copy
+from collections.abc import Container
+from dataclasses import dataclass
+from types import CodeType, ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope.data.table import Table, align, is_polars
+from meenvelope.formula.patsy_adapter import BUILTINS
+from meenvelope.formula.syntax import display_name
+
+_DEFAULTS = BUILTINS | {"np": np, "pd": pd}
+_RESERVED = ("C", "I", "Q")
+_TYPES = ("bool", "float", "int", "str")
+# A column handed straight to one of these keeps its rows with missing values.
+_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_ABSENT: Any = object()
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A compiled operand, in which every name has been replaced by an unambiguous one."""
+
+    name: str
+    compiled: CodeType
+    columns: dict[str, str]  # name in the compiled code -> column
+    values: dict[str, Any]  # name in the compiled code -> function or constant
+    required: tuple[str, ...]  # the columns in which a missing value makes the operand missing
+
+
+class Scope:
+    """The data and the caller's variables, with a record of which of them the formula uses."""
+
+    def __init__(self, table: Table, variables: Any) -> None:
+        self.table = table
+        self.variables = variables
+        self.captured: dict[str, Any] = {}
+        self.outside_columns: dict[str, pd.Series] = {}
+
+    def compile(self, code: str) -> Expression:
+        tree = ast.parse(code, mode="eval")
+        bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+        bound |= {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        binder = _Binder(self, bound)
+        tree = ast.fix_missing_locations(binder.visit(tree))
+        if not binder.columns:
+            # Most often a column is absent, and the caller happens to have a variable of that name.
+            raise ValueError(self.table.explain_absent(binder.last_variable or code))
+        compiled = compile(tree, "<formula>", "eval")
+        return Expression(display_name(code), compiled, binder.columns, binder.values, tuple(binder.required))
+
+    def column(self, name: str) -> pd.Series:
+        return self.outside_columns[name] if name in self.outside_columns else self.table[name]
+
+    def capture(self, name: str) -> Any:
+        """Return a copy of the caller's variable, so that later changes to it do not reach the model."""
+        value = self.variables[name]
+        if value is not _DEFAULTS.get(name, _ABSENT) and name not in self.captured:
+            try:
+                self.captured[name] = copy.deepcopy(value)
+            except Exception:  # a module, a patsy contrast, an object that holds a file: each fails its way
+                self.captured[name] = value
+        return self.captured.get(name, value)
+
+    def function(self, name: str) -> Any:
+        if name not in _RESERVED and callable(self.variables.get(name)):
+            return self.capture(name)
+        function = _DEFAULTS.get(name, getattr(builtins, name, None))
+        if callable(function):
+            return function
+        spellings = {"factor": "C", "poly": "bs", "ns": "cr", "ln": "np.log"}
+        other = spellings.get(name, f"np.{name}" if hasattr(np, name) else None)
+        advice = f"Did you mean {other}()?" if other else "Define or import it before building the model."
+        raise ValueError(f"The formula calls {name}(), which is not defined. {advice}")
+
+    def module(self, name: str) -> ModuleType | None:
+        if isinstance(self.variables.get(name), ModuleType):
+            return self.capture(name)
+        default = _DEFAULTS.get(name)
+        return default if isinstance(default, ModuleType) else None
+
+    def adopt_as_column(self, name: str) -> bool:
+        """Treat the caller's variable as a column if it has a value for each row."""
+        value = self.variables.get(name)
+        if isinstance(value, pd.DataFrame) or is_polars(value, "DataFrame"):
+            raise ValueError(
+                f"The formula uses the DataFrame {name!r}. Put the columns that it needs in data, and write "
+                "their names alone."
+            )
+        vector = isinstance(value, (np.ndarray, pd.Series, pd.Index, pd.Categorical, list))
+        if not vector or getattr(value, "ndim", 1) == 0 or len(value) != len(self.table):
+            return False
+        self.outside_columns[name] = align(value, self.table.index, f"the variable {name!r}")
+        return True
+
+
+class _Binder(ast.NodeTransformer):
+    """Resolves names by where they stand, so that a column called C does not hide the function C()."""
+
+    def __init__(self, scope: Scope, bound: Container[str]) -> None:
+        self.scope = scope
+        self.bound = bound
+        self.columns: dict[str, str] = {}
+        self.values: dict[str, Any] = {}
+        self.required: dict[str, None] = {}
+        self.last_variable = ""
+        self._guarded: list[ast.AST] = []
+        self._options: list[ast.AST] = []
+
+    def _column(self, name: str, node: ast.AST) -> ast.Name:
+        alias = f"_column_{len(self.columns)}"
+        self.columns[alias] = name
+        if node not in self._guarded:
+            self.required[name] = None
+        return ast.Name(alias, ast.Load())
+
+    def _value(self, value: Any) -> ast.Name:
+        alias = f"_value_{len(self.values)}"
+        self.values[alias] = value
+        return ast.Name(alias, ast.Load())
+
+    def _resolve(self, name: str, node: ast.AST) -> ast.Name:
+        scope = self.scope
+        if name in scope.table or (node not in self._options and scope.adopt_as_column(name)):
+            return self._column(name, node)
+        self.last_variable = name
+        if name in scope.variables:
+            return self._value(scope.capture(name))
+        if name in _DEFAULTS or name in _TYPES:
+            return self._value(scope.function(name) if name in _TYPES else _DEFAULTS[name])
+        raise ValueError(scope.table.explain_absent(name))
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return node if node.id in self.bound else self._resolve(node.id, node)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if isinstance(node.value, ast.Name) and node.value.id not in self.bound:
+            module = self.scope.module(node.value.id)
+            if module is not None and hasattr(module, node.attr):
+                return ast.Attribute(self._value(module), node.attr, ast.Load())
+        dotted = ast.unparse(node)
+        if dotted in self.scope.table:
+            raise ValueError(f"The column {dotted!r} has a dot in its name. Write it as Q({dotted!r}).")
+        return self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.Pow) and not isinstance(node.left, ast.Constant):
+            # Powers of integers overflow silently: the cube of a time in seconds does.
+            node.left = ast.BinOp(node.left, ast.Mult(), ast.Constant(1.0))
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self._options += [word.value for word in node.keywords if word.arg in ("knots", "levels", "bins")]
+        function = node.func
+        if getattr(function, "attr", getattr(function, "id", None)) in _HANDLES_MISSING:
+            self._guarded += [getattr(function, "value", function), *node.args[:1]]
+        if not isinstance(function, ast.Name) or function.id in self.bound:
+            return self.generic_visit(node)
+        if function.id == "Q":
+            return self._resolve(self._quoted_name(node), node)
+        arguments = [self.visit(argument) for argument in node.args]
+        keywords = [self.visit(keyword) for keyword in node.keywords]
+        return ast.Call(self._value(self.scope.function(function.id)), arguments, keywords)
+
+    def _quoted_name(self, call: ast.Call) -> str:
+        argument = call.args[0] if len(call.args) == 1 else None
+        if isinstance(argument, ast.Constant):
+            return str(argument.value)
+        if isinstance(argument, ast.Name) and isinstance(self.scope.variables.get(argument.id), str):
+            return self.scope.capture(argument.id)
+        raise ValueError(f"Cannot use {ast.unparse(call)}. Q() takes a name in quotes, as in Q('body mass').")

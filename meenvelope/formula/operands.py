@@ -1,0 +1,202 @@
+"""Evaluating one operand of a formula on clean columns, when fitting and when predicting."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope._wording import listing, show
+from meenvelope.data.cleaning import clean_column, is_text, require_numbers, why_not_numeric
+from meenvelope.data.labels import as_index, factorize, match_labels, reorder, sort_order
+from meenvelope.formula.namespace import Expression
+from meenvelope.formula.patsy_adapter import Declared, as_declared, is_stateful
+from meenvelope.formula.transforms import InfiniteInput, Transform
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Clean columns, and the user's labels for their rows."""
+
+    columns: Mapping[str, pd.Series]
+    index: pd.Index
+
+    def complete(self, names: tuple[str, ...]) -> Array:
+        """Mark the rows in which none of the named columns is missing."""
+        complete = np.ones(len(self.index), dtype=bool)
+        for name in names:
+            complete &= pd.notna(self.columns[name].array)
+        return complete
+
+
+class Operand:
+    """An operand together with what it learnt from the fitted rows: levels, means, knots.
+
+    Its values are a float matrix with NaN where missing, or codes into `levels` with -1 where missing.
+    """
+
+    def __init__(self, expression: Expression, is_response: bool) -> None:
+        self.expression = expression
+        self.name = expression.name
+        self.is_response = is_response
+        self.levels: pd.Index | None = None
+        self.contrast: Any = None
+        self.declared = False  # whether the user asked for a categorical factor
+        self.width = 1
+        self._transforms: list[Transform] = []
+
+    def learn(self, frame: Frame, wanted: Array) -> Array:
+        """Learn from the wanted rows of the frame, and return the values of all its rows."""
+        return self._values(frame, wanted, learning=True)
+
+    def apply(self, frame: Frame) -> Array:
+        """Return the values for new rows."""
+        return self._values(frame, np.ones(len(frame.index), dtype=bool), learning=False)
+
+    def _values(self, frame: Frame, wanted: Array, learning: bool) -> Array:
+        present = frame.complete(self.expression.required)
+        if not present.any():
+            return self._blank(len(present))
+        if not present.all():
+            names = self.expression.columns.values()
+            columns = {name: clean_column(frame.columns[name][present]) for name in names}
+            frame, wanted = Frame(columns, frame.index[present]), wanted[present]
+        values = self._convert(self._evaluate(frame, wanted), frame, wanted, learning)
+        if values.ndim == 2 and values.shape[1] != self.width:
+            if not learning:
+                raise ValueError(
+                    f"{self.name!r} gives {values.shape[1]} columns for these rows, but gave {self.width} in "
+                    "the fit. Use C() for a factor."
+                )
+            self.width = values.shape[1]
+        if present.all():
+            return values
+        padded = self._blank(len(present))
+        padded[present] = values
+        return padded
+
+    def _blank(self, n_rows: int) -> Array:
+        return np.full((n_rows, self.width), np.nan) if self.levels is None else np.full(n_rows, -1)
+
+    def _evaluate(self, frame: Frame, wanted: Array) -> Any:
+        calls = itertools.count()
+
+        def remembering(function: Any) -> Callable[..., Any]:
+            def call(*args: Any, **kwargs: Any) -> Any:
+                position = next(calls)  # Python makes a formula's calls in the same order every time
+                if position == len(self._transforms):
+                    self._transforms.append(Transform(function))
+                return self._transforms[position](wanted, *args, **kwargs)
+
+            return call
+
+        expression = self.expression
+        names = {key: remembering(item) if is_stateful(item) else item for key, item in expression.values.items()}
+        # The user's function may write to its argument, so anything but a bare column gets copies.
+        names |= {key: frame.columns[name].copy(deep=bool(names)) for key, name in expression.columns.items()}
+        try:
+            with np.errstate(all="ignore"):
+                return eval(expression.compiled, names)
+        except InfiniteInput as error:
+            raise self._infinite(frame, error.args[0]) from None
+        except Exception as error:
+            causes = [
+                f" Note that {why_not_numeric(name, frame.columns[name])}"
+                for name in dict.fromkeys(expression.columns.values())
+                if frame.columns[name].dtype.kind not in "iufb"
+            ]
+            raise ValueError(f"Cannot evaluate {self.name!r}: {error}.{''.join(causes)}") from error
+
+    def _convert(self, result: Any, frame: Frame, wanted: Array, learning: bool) -> Array:
+        box = as_declared(result)
+        result = result if box is None else box.data
+        if not hasattr(result, "shape") and isinstance(result, (list, tuple)):
+            result = pd.Series(result) if np.ndim(result) != 2 else np.asarray(result)
+        shape = getattr(result, "shape", ())
+        if shape[:1] != wanted.shape or len(shape) > (2 if box is None else 1):
+            raise ValueError(
+                f"{self.name!r} must give one value for each of {len(wanted):,} rows, but has shape {shape}."
+            )
+        if isinstance(result, (pd.Series, pd.DataFrame)):
+            result = _in_row_order(result)
+        if len(shape) == 2:
+            columns = [clean_column(column) for _, column in pd.DataFrame(result).items()]
+            numbers = np.column_stack([require_numbers(self.name, column, "A matrix") for column in columns])
+            return self._numbers(numbers, frame, wanted)
+        column = result if isinstance(result, pd.Series) else pd.Series(result)
+        if column.dtype != np.float64:
+            column = clean_column(column)
+        if self.is_response:
+            column = column if box is None else column.astype("category")
+            return self._numbers(require_numbers(self.name, column, "A response")[:, None], frame, wanted)
+        if learning and (box is not None or column.dtype.kind in "bO"):
+            return self._learn_levels(column, box, wanted)
+        if self.levels is not None:
+            return self._codes(column, self.levels, "which the model was not fitted to")
+        return self._numbers(require_numbers(self.name, column, "A predictor")[:, None], frame, wanted)
+
+    def _numbers(self, values: Array, frame: Frame, wanted: Array) -> Array:
+        infinite = np.isinf(values).any(axis=1) & wanted
+        if infinite.any():
+            raise self._infinite(frame, int(np.argmax(infinite)))
+        return values
+
+    def _infinite(self, frame: Frame, row: int) -> ValueError:
+        names = dict.fromkeys(self.expression.columns.values())
+        inputs = " and ".join(f"{name!r} is {show(frame.columns[name].iloc[row])}" for name in names)
+        return ValueError(
+            f"{self.name!r} is infinite (inf) in row {show(frame.index[row])}, where {inputs}. Correct such "
+            "values, set them to NaN, or use another transform, such as np.log1p for data with zeros."
+        )
+
+    def _learn_levels(self, column: pd.Series, box: Declared | None, wanted: Array) -> Array:
+        categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        self.declared = categorical or box is not None
+        self.contrast = getattr(box, "contrast", None)
+        if box is not None and box.levels is not None:
+            levels = as_index(list(box.levels))
+            if not levels.is_unique:
+                raise ValueError(f"levels= in {self.name!r} repeats a level. List each once.")
+            codes, order = (
+                self._codes(column.where(wanted), levels, "which levels= lacks"),
+                np.arange(len(levels)),
+            )
+        elif categorical:
+            levels = column.cat.categories
+            codes, order = column.cat.codes.to_numpy(dtype=np.intp), np.arange(len(levels))
+        else:
+            codes, levels = factorize(column)
+            order = sort_order(levels)
+        codes, self.levels = reorder(np.where(wanted, codes, -1), levels, order)
+        return codes
+
+    def _codes(self, column: pd.Series, levels: pd.Index, complaint: str) -> Array:
+        codes, found = factorize(column)
+        positions = match_labels(found, levels)
+        if (positions < 0).any():
+            raise ValueError(
+                f"{self.name!r} has the unseen level {listing(found[positions < 0], 3)}, {complaint}. The "
+                f"known levels are {listing(levels)}. Recode those rows or leave them out."
+            )
+        return np.append(positions, -1)[codes]
+
+    @property
+    def text_levels(self) -> pd.Index | None:
+        return self.levels if self.levels is not None and is_text(self.levels) else None
+
+
+def _in_row_order(result: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+    """Undo the shuffling by a function that sorts or groups the rows that it is given."""
+    labels = result.index.get_level_values(-1)
+    if labels.dtype.kind != "i" or labels.is_monotonic_increasing:
+        return result
+    order = labels.argsort()
+    return result.iloc[order] if np.array_equal(labels[order], np.arange(len(order))) else result
+
+
+def is_missing(values: Array) -> Array:
+    """Mark the rows in which an operand has no value."""
+    return np.asarray(values < 0 if values.ndim == 1 else np.isnan(values).any(axis=1))

@@ -1,0 +1,189 @@
+"""Splitting a formula into responses, fixed terms and random terms, and refusing the usual slips."""
+
+import ast
+import re
+from dataclasses import dataclass
+
+from meenvelope._wording import show
+from meenvelope.data.subjects import ONE_GROUPING_FACTOR
+from meenvelope.formula.patsy_adapter import Node, Term, normal_spacing, parse_tree
+
+_STRING = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_QUOTING = "A name with spaces or symbols goes in Q(), as in Q('body mass')."
+_SLIPS = {
+    r"\^": "^ is not a power in a formula. Write I(t**2) for a square, or (a + b)**2 for interactions.",
+    r"\|\s*\|": "|| is not supported: the random effects' covariance is unstructured. Write a single |.",
+    r"`": f"Backticks are not supported. {_QUOTING}",
+    r"(?:^|[~+(])\s*\.\s*(?:$|[-+)~])": "A dot for all other columns is not supported. Name each column.",
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    responses: tuple[str, ...]
+    fixed: tuple[Term, ...]
+    random: tuple[Term, ...]
+    re_formula: str | None  # the random terms as text, from either place that can give them
+    group: str | None  # the column after the bar
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        return operands_of(self.fixed + self.random)
+
+
+def operands_of(terms: tuple[Term, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(code for term in terms for code in term))
+
+
+def display_name(code: str) -> str:
+    """Return an operand's code with each Q('name') shown as the name."""
+
+    def unquote(match: re.Match[str]) -> str:
+        return str(ast.literal_eval(match[1])) if match[1] else match[0]
+
+    return re.sub(rf"(?<![\w.])Q\(\s*({_STRING})\s*\)|{_STRING}", unquote, code)
+
+
+def parse(formula: str, re_formula: str | None, mixed: bool) -> Formula:
+    """Parse a model's formulas."""
+    sides = _parse_tree(formula, "formula").children
+    if len(sides) != 2:
+        raise ValueError(f"The formula {formula!r} has no responses. Write it as 'y1 + y2 ~ x1 + x2'.")
+    responses = _responses(sides[0])
+    repeated = [code for code in responses if responses.count(code) > 1]
+    if repeated:
+        raise ValueError(f"The response {display_name(repeated[0])!r} is listed twice. Remove one.")
+    bars: list[Node] = []
+    fixed = _without_bars(sides[1], bars)
+    if not mixed and (bars or re_formula is not None):
+        raise ValueError("ResponseEnvelope has no random effects. Use MixedEnvelope for this formula.")
+    if fixed is None:
+        raise ValueError(
+            f"The formula {formula!r} has no predictors, so there is nothing to put in the envelope. "
+            "Write it as 'y1 + y2 ~ x + (1 + t | id)', with the random terms in parentheses."
+        )
+    if not mixed:
+        return Formula(responses, _terms(fixed), (), None, None)
+    random, text, group = _random_part(bars, re_formula)
+    return Formula(responses, _terms(fixed), random, text, group)
+
+
+def _parse_tree(text: str, argument: str) -> Node:
+    if not isinstance(text, str):
+        raise TypeError(f"{argument} must be a string, not {show(text)}.")
+    unquoted = re.sub(_STRING, "''", text)
+    for pattern, advice in _SLIPS.items():
+        if re.search(pattern, unquoted):
+            raise ValueError(f"Cannot use the {argument} {text!r}. {advice}")
+    try:
+        return parse_tree(" ".join(text.splitlines()))
+    except ValueError as error:
+        raise ValueError(f"Cannot parse the {argument} {text!r}. {_QUOTING}\n{error}") from None
+
+
+def _source(node: Node) -> str:
+    """Return the text of a node, with its parentheses balanced."""
+    text = node.text
+    depth = lowest = 0
+    for bracket in re.findall(r"[()]", re.sub(_STRING, "", text)):
+        depth += 1 if bracket == "(" else -1
+        lowest = min(lowest, depth)
+    return "(" * -lowest + text + ")" * (depth - lowest)
+
+
+def _expression(code: str) -> ast.expr:
+    try:
+        expression = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        raise ValueError(f"Cannot parse {code!r} in the formula. {_QUOTING} Join terms with +.") from None
+    if isinstance(expression, ast.Tuple):
+        raise ValueError(f"Cannot use {code!r} in the formula. Join terms with +, not commas.")
+    return expression
+
+
+def _responses(node: Node) -> tuple[str, ...]:
+    if node.kind == "+":
+        return tuple(code for side in node.children for code in _responses(side))
+    if node.kind != "PYTHON_EXPR":
+        raise ValueError(
+            f"Cannot use {_source(node)!r} on the left of ~, which lists responses joined by +. For "
+            f"arithmetic, write I({_source(node)}). {_QUOTING}"
+        )
+    code = node.code
+    call = _expression(code)
+    if isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.func.id == "cbind":
+        if call.keywords or not call.args:
+            raise ValueError(f"Cannot use {code!r}. List the responses without names, as in cbind(y1, y2).")
+        return tuple(normal_spacing(ast.get_source_segment(code, part) or "") for part in call.args)
+    return (code,)
+
+
+def _without_bars(node: Node, bars: list[Node]) -> Node | None:
+    """Move the (terms | group) summands of a node into `bars`, and return what is left."""
+    if node.kind == "|":
+        bars.append(node)
+        return None
+    if node.kind not in ("+", "-") or len(node.children) != 2:
+        return node
+    left = _without_bars(node.children[0], bars)
+    right = _without_bars(node.children[1], bars) if node.kind == "+" else node.children[1]
+    rest = [side for side in (left, right) if side is not None]
+    if len(rest) < 2 and node.kind == "+":
+        return rest[0] if rest else None
+    return node.with_children(rest)
+
+
+def _refuse_misread_operators(node: Node) -> None:
+    if node.kind == "|":
+        raise ValueError(
+            f"Cannot use {_source(node)!r} there. Add random terms as '+ (1 + t | id)', or write a logical "
+            "or inside I()."
+        )
+    if node.kind == "**" and node.children[0].kind == "PYTHON_EXPR":
+        raise ValueError(f"In a formula {_source(node)!r} means interactions, not a power. Write I({_source(node)}).")
+    if node.kind == "PYTHON_EXPR":
+        _expression(node.code)
+    for child in node.children:
+        _refuse_misread_operators(child)
+
+
+def _terms(node: Node) -> tuple[Term, ...]:
+    _refuse_misread_operators(node)
+    try:
+        return node.terms()
+    except ValueError as error:
+        raise ValueError(f"Cannot use {_source(node)!r}. Arithmetic goes inside I().\n{error}") from None
+
+
+def _random_part(bars: list[Node], re_formula: str | None) -> tuple[tuple[Term, ...], str, str | None]:
+    if bars and re_formula is not None:
+        raise ValueError(
+            f"The random terms are given twice, as ({_source(bars[0])}) and as re_formula={re_formula!r}. Keep one."
+        )
+    if not bars:
+        re_formula = "1" if re_formula is None else re_formula
+        sides = _parse_tree(re_formula, "re_formula").children
+        if len(sides) != 1:
+            raise ValueError(f"re_formula takes nothing left of ~. Write '~{_source(sides[1])}'.")
+        node = sides[0]
+        bars = [node] if node.kind == "|" else []
+    groups = list(dict.fromkeys(_group_name(bar.children[1]) for bar in bars))
+    if len(groups) > 1:
+        raise ValueError(f"The formula groups by {' and '.join(map(repr, groups))}. {ONE_GROUPING_FACTOR}")
+    if len(bars) > 1:
+        raise ValueError(
+            f"The formula has {len(bars)} random parts for {groups[0]!r}. Their covariance is unstructured, "
+            f"so write them as one, such as (1 + t | {groups[0]})."
+        )
+    if bars:
+        node = bars[0].children[0]
+    terms = _terms(node)
+    if not terms:
+        raise ValueError("The model has no random terms. Use ResponseEnvelope for a model without any.")
+    return terms, _source(node) if re_formula is None else re_formula, groups[0] if groups else None
+
+
+def _group_name(node: Node) -> str:
+    if node.children:
+        raise ValueError(f"The formula groups by {_source(node)!r}. {ONE_GROUPING_FACTOR}")
+    return display_name(re.sub(r"^C\((.*)\)$", r"\1", node.code))

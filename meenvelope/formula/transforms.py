@@ -1,0 +1,79 @@
+"""Running patsy's stateful transforms, such as center() and bs(), on rows that may hold NaN."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope.data import limits
+from meenvelope.formula.patsy_adapter import BUILTINS, new_state
+
+
+class InfiniteInput(ArithmeticError):
+    """A transform was handed inf, in the row at position `args[0]`."""
+
+
+class _Standardize:
+    """patsy's standardize() without its Python loop over rows."""
+
+    def memorize_chunk(self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> None:
+        x = np.asarray(x, dtype=float)
+        self.shift = x.mean(axis=0) if center else 0.0
+        spread = x.std(axis=0, ddof=ddof) if rescale else 1.0
+        self.spread = np.where(spread > 0, spread, 1.0)  # a constant stays one, and is refused as such
+
+    def memorize_finish(self) -> None:
+        """Do nothing: all the rows come in one chunk."""
+
+    def transform(self, x: Any, *options: Any, **named_options: Any) -> Array:
+        return (np.asarray(x, dtype=float) - self.shift) / self.spread
+
+
+class Transform:
+    """One call of a stateful transform in a formula. It learns from the first rows that it is given."""
+
+    def __init__(self, function: Any) -> None:
+        standardizes = function is BUILTINS["standardize"]
+        self._state = _Standardize() if standardizes else new_state(function)
+        self._shape: tuple[int, ...] | None = None
+
+    def __call__(self, wanted: Array, /, *args: Any, **kwargs: Any) -> Any:
+        """Transform the wanted rows that hold no NaN, and give NaN for the others."""
+        by_row = [np.shape(arg)[:1] == wanted.shape for arg in args]
+        usable = wanted.copy()
+        for values in (np.asarray(arg) for arg, is_data in zip(args, by_row) if is_data):
+            if values.dtype.kind == "f":
+                values = values.reshape(len(wanted), -1)
+                infinite = wanted & np.isinf(values).any(axis=1)
+                if infinite.any():
+                    raise InfiniteInput(int(np.argmax(infinite)))
+                usable &= ~np.isnan(values).any(axis=1)
+        if not usable.any():
+            return np.full((len(wanted), *(self._shape or ())), np.nan)
+        if not usable.all():
+            args = tuple(arg[usable] if is_data else arg for arg, is_data in zip(args, by_row))
+        if self._shape is None:
+            self._learn(args, kwargs)
+        result = self._transform(args, kwargs)
+        self._shape = np.shape(result)[1:]
+        if usable.all():
+            return result
+        padded = np.full((len(wanted), *self._shape), np.nan)
+        padded[usable] = result
+        return pd.Series(padded) if padded.ndim == 1 else padded
+
+    def _learn(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        if (kwargs.get("df") or 0) > limits.MAX_COEFFICIENTS:
+            raise ValueError(f"df={kwargs['df']} is past the limit of {limits.MAX_COEFFICIENTS} coefficients")
+        self._state.memorize_chunk(*args, **kwargs)
+        self._state.memorize_finish()
+
+    def _transform(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        try:
+            return self._state.transform(*args, **kwargs)
+        except NotImplementedError:
+            raise ValueError(
+                f"the values run from {np.min(args[0]):g} to {np.max(args[0]):g}, outside the range of the "
+                "spline. Fit it with wider lower_bound= and upper_bound=, or use cr(), which extrapolates"
+            ) from None

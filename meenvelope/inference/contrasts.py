@@ -1,0 +1,89 @@
+"""The one way from a linear combination of the coefficients to its estimate, error and degrees of freedom."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from meenvelope._typing import Array
+from meenvelope.estimation.estimate import Estimate
+from meenvelope.estimation.rows.working import Coordinates
+from meenvelope.inference.forms import variances
+from meenvelope.inference.uncertainty import Uncertainty
+
+_CANCELLED = 1e-11  # of the terms of a sum: what is left below this is rounding alone
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Three arrays of one shape. A contrast that the model fixes has an error of zero."""
+
+    estimate: Array
+    std_err: Array
+    df: Array
+
+
+class Coefficients:
+    """The coefficients of a fit with their uncertainty.
+
+    A *matrix* has a row for each contrast, and columns for the user's coefficients in (response, term) order.
+    """
+
+    def __init__(self, estimate: Estimate, coordinates: Coordinates, uncertainty: Uncertainty) -> None:
+        self.estimate, self.coordinates, self.uncertainty = estimate, coordinates, uncertainty
+        self.k, self.r = estimate.params.shape
+
+    @cached_property
+    def table(self) -> Contrasts:
+        """(k, r): the coefficients themselves."""
+        return self.for_each_response(np.eye(self.k))
+
+    def for_each_response(self, x: Array) -> Contrasts:
+        """(m, r): the same (m, k) combinations of the terms, for every response."""
+        bases = np.einsum("ab,jc->jabc", np.eye(self.k), self.estimate.root).reshape(self.r, self.k, -1)
+        fixed = self._is_fixed(x[:, None])[:, None]
+        return self._evaluate(x @ self.estimate.params, bases, x @ self.coordinates.x_basis, fixed)
+
+    def for_matrix(self, matrix: Array) -> Contrasts:
+        """(m,), for an (m, r k) matrix."""
+        estimate = matrix @ self.estimate.params.T.ravel()
+        fixed = self._is_fixed(matrix.reshape(-1, self.r, self.k))
+        found = self._evaluate(estimate, self.in_frame(matrix)[:, None], np.ones((1, 1)), fixed)
+        return Contrasts(estimate, found.std_err[0], found.df[0])
+
+    def root(self, matrix: Array) -> Array:
+        """(m, t): a root of the covariance of a matrix's contrasts."""
+        root = self.in_frame(matrix) @ self.uncertainty.root
+        root[self._is_fixed(matrix.reshape(-1, self.r, self.k))] = 0
+        return root
+
+    def in_frame(self, matrix: Array) -> Array:
+        """(m, kr): a matrix's rows as multipliers of B.ravel() in the frame."""
+        working = matrix.reshape(-1, self.r, self.k) @ self.coordinates.x_basis
+        return (working.swapaxes(1, 2) @ self.estimate.root).reshape(len(matrix), -1)
+
+    def _is_fixed(self, weights: Array) -> Array:
+        """(m,), for (m, responses, k) weights: whether u = 0 fixes all that they involve."""
+        if self.estimate.u:
+            return np.zeros(len(weights), dtype=bool)
+        free = self.coordinates.order[:, : self.k - self.coordinates.p]
+        return np.all(np.abs(weights @ free) <= _CANCELLED * (np.abs(weights) @ np.abs(free)), axis=(1, 2))
+
+    def _evaluate(self, estimate: Array, bases: Array, weights: Array, fixed: Array) -> Contrasts:
+        """(m, f), for the contrasts weights @ bases in the frame: (m, b) and (f, b, kr)."""
+        root = self.uncertainty.root
+        errors = np.sqrt(variances(bases @ root, weights))
+        uncancelled = np.abs(weights) @ (np.abs(bases) @ np.linalg.norm(root, axis=1)).T
+        errors[fixed | (errors < _CANCELLED * uncancelled)] = 0
+        return Contrasts(estimate, errors, self.uncertainty.df(bases, weights))
+
+
+def two_sided_pvalue(statistic: Array, df: Array) -> Array:
+    return np.where(np.isinf(df), 2 * special.ndtr(-np.abs(statistic)), 2 * special.stdtr(df, -np.abs(statistic)))
+
+
+def critical_value(alpha: float, df: Array) -> Array:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05 for a 95% interval; got {alpha!r}.")
+    return np.where(np.isinf(df), -special.ndtri(alpha / 2), -special.stdtrit(df, alpha / 2))

@@ -1,0 +1,62 @@
+"""The likelihood-ratio test, and whether one fitted model is a special case of another."""
+
+import numpy as np
+from scipy import special
+
+from meenvelope._typing import Array
+from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.problem import Problem
+from meenvelope.post.selection import n_parameters
+
+_SPANNED = 1e-12  # of a sum of squares: what is left below this is rounding
+
+
+def likelihood_ratio_test(large: Fitted, small: Fitted) -> tuple[float, float, int]:
+    if any(fit.options.reml or fit.options.method != "ml" for fit in (large, small)):
+        raise ValueError('A likelihood-ratio test needs maximum likelihood: fit both with reml=False, method="ml".')
+    df = n_parameters(large) - n_parameters(small)
+    if df <= 0:
+        raise ValueError(
+            f"The restricted fit has {n_parameters(small)} parameters and this one {n_parameters(large)}. "
+            "Call compare_lr_test on the larger fit, and pass the smaller."
+        )
+    _check_nested(small.problem, small.u, large.problem, large.u)
+    statistic = max(small.estimate.deviance - large.estimate.deviance, 0.0)
+    return statistic, float(special.chdtrc(df, statistic)), df
+
+
+def _spans(outer: Array, inner: Array) -> bool:
+    """For working columns, which are orthogonal."""
+    left = inner - outer @ (outer.T @ inner / np.sum(outer**2, axis=0)[:, None])
+    return bool(np.sum(left**2) <= _SPANNED * np.sum(inner**2))
+
+
+def _free(problem: Problem) -> Array:
+    return problem.working.x[:, : problem.design.free.shape[1]]
+
+
+def _check_nested(small: Problem, small_u: int, large: Problem, large_u: int) -> None:
+    ours, theirs = small.design, large.design
+    same_names = set(ours.response_names) == set(theirs.response_names)
+    order = [ours.response_names.index(name) for name in theirs.response_names] if same_names else slice(None)
+    if not np.array_equal(ours.y[:, order], theirs.y, equal_nan=True):
+        raise ValueError(
+            "The fits must have the same responses on the same rows, in the same order. "
+            + (
+                "Build both models from one DataFrame."
+                if len(ours.y) == len(theirs.y)
+                else f"They have {len(ours.y):,} and {len(theirs.y):,} rows: drop incomplete rows before both fits."
+            )
+        )
+    if not _spans(large.working.x, small.working.x):
+        raise ValueError("The fits are not nested: the restricted one has a predictor that the other lacks.")
+    if small.is_mixed and not (np.array_equal(ours.group, theirs.group) and _spans(large.working.z, small.working.z)):
+        raise ValueError("The fits are not nested: the restricted one has other groups or another random term.")
+    if large_u == theirs.y.shape[1] or _spans(_free(large), small.working.x):
+        return
+    same_scale = small_u == 0 or small.standardize == large.standardize
+    if not (small_u <= large_u and same_scale and _spans(_free(large), _free(small))):
+        raise ValueError(
+            f"The envelopes are not nested (u = {small_u} in the restricted fit, {large_u} in the other). The "
+            "restricted fit needs no larger a u, no fewer terms in the envelope, and the same standardize."
+        )

@@ -1,0 +1,26 @@
+"""The summary of a bootstrap."""
+
+from meenvelope.fitting.resampled import Resampled
+from meenvelope.post.replicates import dimensions, summary_frame
+from meenvelope.report.summary import Summary
+from meenvelope.report.tables import coefficient_sections
+
+
+def bootstrap_summary(resampled: Resampled, alpha: float, method: str) -> Summary:
+    plan, replicates = resampled.plan, resampled.replicates
+    counts = dimensions(resampled).value_counts(normalize=True).sort_index()
+    shares = ", ".join(f"u = {u} in {share:.0%}" for u, share in counts.items())
+    treatment = {
+        "fixed": f"The errors take u = {plan.u} as given.",
+        "reselect": f"The estimates are at u = {plan.u}. The replicates chose {shares}.",
+        "average": f"The estimates average over u by BIC weights. The replicates gave most weight to {shares}.",
+    }
+    facts = {
+        "Bootstrap": plan.kind,
+        "Replicates": f"{len(replicates.draws):,}",
+        "Intervals": method,
+        "Seed": str(plan.seed),
+    }
+    notes = [treatment[plan.target], *([replicates.describe_failures()] if replicates.failures else [])]
+    title = "BIC-Weighted Envelope Results" if plan.target == "average" else "Envelope Bootstrap Results"
+    return Summary(title, facts, coefficient_sections(summary_frame(resampled, alpha, method), alpha), notes)

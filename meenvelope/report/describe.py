@@ -1,0 +1,190 @@
+"""The summary of a fit: its facts, tables and notes."""
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._wording import listing
+from meenvelope.estimation.covariance.unstructured import SINGULAR
+from meenvelope.fitting.analysis import Analysis
+from meenvelope.fitting.fitted import Fitted
+from meenvelope.post.coefficients import summary_frame
+from meenvelope.post.selection import information_criterion, selection_table
+from meenvelope.report.summary import Summary
+from meenvelope.report.tables import coefficient_sections, format_pvalue, number_section, selection_section
+
+_CHOSEN_BY = {
+    "bic": "BIC",
+    "aic": "AIC",
+    "lrt": "LR tests",
+    "bicc": "corrected BIC",
+    "cv": "cross-validation",
+}
+_SPREAD_RATIO = 100
+_SPLIT_WEIGHT = 0.9
+_FEW_SUBJECTS = 4  # for each random effect
+_FEW_DF = 4
+_POOR_FIT = 0.001
+
+
+def _how_chosen(analysis: Analysis, u: int) -> str:
+    return _CHOSEN_BY.get(str(analysis.options.u), "given") if u == analysis.chosen else "given"
+
+
+def summarize(fitted: Fitted, alpha: float, title: str | None) -> Summary:
+    analysis, u = fitted.analysis, fitted.u
+    selection, frame = selection_table(analysis), summary_frame(fitted, alpha)
+    criterion = analysis.options.u if u == analysis.chosen else u
+    sections = [
+        *coefficient_sections(frame, alpha),
+        selection_section(selection, u, criterion, _lr_sentence(analysis, u, selection)),
+        number_section("Variance components (std. dev.)", _variance_components(fitted)),
+    ]
+    notes = [
+        *_on_errors(fitted),
+        *_on_degrees_of_freedom(frame["df"]),
+        *_on_dimension(analysis, u, selection),
+        *_on_fit(analysis, u),
+        *fitted.design.notes,
+    ]
+    name = "Mixed Effects Envelope" if fitted.problem.is_mixed else "Response Envelope"
+    return Summary(f"{name} Results" if title is None else title, _facts(fitted), sections, notes)
+
+
+def _facts(fitted: Fitted) -> dict[str, str]:
+    analysis, u, cov_type, correction = fitted.analysis, fitted.u, fitted.cov_type, fitted.correction
+    design, options, estimate = fitted.design, fitted.options, fitted.estimate
+    errors = (
+        f"bootstrap ({options.n_boot:,})"
+        if cov_type == "bootstrap"
+        else cov_type + ("" if correction else ", uncorrected")
+    )
+    entries = {
+        "Method": "REML" if options.reml else options.method.upper(),
+        "Envelope dim. u": f"{u} of {len(design.response_names)} ({_how_chosen(analysis, u)})",
+        "Std. errors": errors,
+        "Converged": "Yes" if estimate.optimizer.converged else "No",
+        "Log-Likelihood": f"{-estimate.deviance / 2:.3f}",
+    }
+    if not options.reml:
+        entries |= {name.upper(): f"{information_criterion(fitted, name):.3f}" for name in ("aic", "bic")}
+    entries["No. Observations"] = f"{len(design.y):,}"
+    if analysis.problem.is_mixed:
+        sizes = np.bincount(design.group)
+        entries["No. Groups"] = f"{len(sizes):,}"
+        entries["Rows per group"] = f"{sizes.min()} to {sizes.max()}, mean {sizes.mean():.1f}"
+    return entries
+
+
+def _lr_sentence(analysis: Analysis, u: int, selection: pd.DataFrame) -> str:
+    r = len(selection) - 1
+    if u == r:
+        return ""
+    statistic = 2 * (selection["llf"][r] - selection["llf"][u])
+    df = analysis.problem.coordinates.p * (r - u)
+    pvalue = format_pvalue(selection["lr_pvalue"][u], 4)
+    return f"Test of u = {u} against u = {r}: chi2({df}) = {statistic:.2f}, p-value {pvalue}"
+
+
+def _variance_components(fitted: Fitted) -> pd.DataFrame:
+    design, estimate = fitted.design, fitted.estimate
+    variances = np.r_[estimate.cov_re.diagonal(), estimate.cov_resid.diagonal()].reshape(-1, len(design.response_names))
+    return pd.DataFrame(np.sqrt(variances).T, index=design.response_names, columns=[*design.z_names, "Residual"])
+
+
+def _on_errors(fitted: Fitted) -> list[str]:
+    analysis, problem, u = fitted.analysis, fitted.problem, fitted.u
+    found = []
+    if fitted.cov_type == "bootstrap":
+        replicates = fitted.replicates
+        units = "whole subjects" if problem.is_mixed else "rows"
+        found.append(f"Errors are from {len(replicates.draws):,} resamples of {units} (seed {analysis.options.seed}).")
+        if replicates.failures:
+            found.append(replicates.describe_failures())
+        if len(analysis.local_maxima(u)) > 2:
+            found.append(
+                "The likelihood has several local maxima close to the best, so resamples may have maxima elsewhere; "
+                "compare bootstrap(search=True)."
+            )
+        if problem.is_mixed and problem.working.n_groups < _FEW_SUBJECTS * problem.pooled.q * problem.pooled.r:
+            found.append(
+                "With so few subjects for the number of random effects, the bootstrap overstates the errors of "
+                'between-subject terms; compare cov_type="asymptotic".'
+            )
+    elif not fitted.correction:
+        found.append("Errors have no small-sample correction, and can be much too small with few subjects.")
+    if u < problem.pooled.r or _how_chosen(analysis, u) != "given":
+        remedy = "" if analysis.options.u == "cv" else "; bootstrap(reselect=True) allows for its choice"
+        found.append(f"Errors and p-values take u = {u} as given{remedy}.")
+    return found
+
+
+def _on_degrees_of_freedom(df: pd.Series) -> list[str]:
+    terms = df[df < _FEW_DF].index.unique("term")
+    if terms.empty:
+        return []
+    return [
+        f"Very few subjects inform {listing(terms)}: with under {_FEW_DF} degrees of freedom, errors are unreliable."
+    ]
+
+
+def _on_dimension(analysis: Analysis, u: int, selection: pd.DataFrame) -> list[str]:
+    design, r = analysis.problem.design, len(selection) - 1
+    found = []
+    if u == 0:
+        found.append("At u = 0 the envelope's coefficients are fixed at zero, so they have no errors or p-values.")
+    if u == r:
+        found.append("At u = r this is the standard model: the envelope gains nothing.")
+    elif set(design.terms) - set(design.envelope_terms) - {"Intercept"} and design.free.shape[1] > 1:
+        found.append(f"Partial envelope: it constrains only {', '.join(design.envelope_terms)}.")
+        inside = [set(term.split(":")) for term in design.envelope_terms]
+        free = [term for term in design.terms if term not in design.envelope_terms]
+        if crossed := [term for term in free if any(parts < set(term.split(":")) for parts in inside)]:
+            found.append(f"With {listing(crossed)} free, the fit depends on the other variables' origin and coding.")
+    if selection["lr_pvalue"][u] < _POOR_FIT:
+        found.append(
+            f"u = {u} fits much worse than u = {r}, so the estimates may be biased; compare the standard results."
+        )
+    weights = selection["weight"]
+    if weights.max() < _SPLIT_WEIGHT:
+        shares = ", ".join(f"{weight:.2f} on u = {v}" for v, weight in weights[weights >= 0.02].items())
+        found.append(f"The BIC weights are split ({shares}); average() combines the fits.")
+    if selection["llf"].isna().any():
+        if weights.notna().any():
+            found.append(
+                "The u that are not listed were not fitted: even with the likelihood of u = r they could not win."
+            )
+        else:
+            found.append('Only the listed u were fitted. Use u="bic" to compare them all.')
+    if analysis.cv_skipped:
+        found.append(
+            f"{analysis.cv_skipped} of the cross-validation folds held every subject of a factor level and went unused."
+        )
+    return found
+
+
+def _on_fit(analysis: Analysis, u: int) -> list[str]:
+    problem, options, estimate = analysis.problem, analysis.options, analysis.estimate(u)
+    found = [f"The fit at u = {v} did not converge: {message}." for v, message in analysis.unconverged(u).items()]
+    if options.method == "em":
+        found.append('EM can stop far from the maximum of the likelihood; method="ml" reaches it.')
+    if options.reml:
+        integrated = (
+            "the coefficients" if u == problem.pooled.r else "the unconstrained coefficients and eta, given Gamma"
+        )
+        found.append(f"REML maximises the likelihood integrated over {integrated}. The comparison of u uses ML fits.")
+    if problem.is_mixed:
+        sizes = np.linalg.svd(estimate.covariances(problem.coordinates).frame_random_root, compute_uv=False)
+        if sizes[-1] < SINGULAR:
+            found.append(
+                f"The random-effect covariance is singular (rank {np.sum(sizes >= SINGULAR)} of {len(sizes)}). "
+                "That is a valid maximum on the boundary."
+            )
+    spreads, names = np.sqrt(estimate.cov_resid.diagonal()), problem.design.response_names
+    if problem.standardize:
+        found.append("The envelope was fitted to standardised responses. Estimates are in the original units.")
+    elif spreads.max() > _SPREAD_RATIO * spreads.min():
+        found.append(
+            f"The residual spread of {names[spreads.argmax()]} is {spreads.max() / spreads.min():,.0f} times that of "
+            f"{names[spreads.argmin()]}. An envelope depends on the responses' units: consider standardize=True."
+        )
+    return found

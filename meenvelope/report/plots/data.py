@@ -1,0 +1,103 @@
+"""Plots of the data against the fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from meenvelope._typing import Array
+from meenvelope.report.plots.canvas import Axes, Figure, label, panels
+
+_MOST_POINTS = 5000
+_MOST_LEGEND_ENTRIES = 10  # there are no more colours
+
+
+def trajectories(
+    time: pd.Series,
+    observed: pd.DataFrame,
+    fitted: pd.DataFrame,
+    subjects: Mapping[Any, Array],
+    id_name: Any,
+    ax: Any,
+) -> Figure:
+    figure, axes = panels(ax, observed.shape[1], 3, (3.6, 2.8), margin=1.2)
+    ticks = None
+    if isinstance(time.dtype, pd.CategoricalDtype):
+        ticks, places = time.cat.categories, time.cat.codes.where(time.notna()).to_numpy(float)
+    elif pd.api.types.is_timedelta64_dtype(time):
+        places = (time / pd.Timedelta(days=1)).to_numpy()
+        time = time.rename(f"{time.name} (days)")
+    else:
+        places = time.dt.tz_localize(None).to_numpy() if pd.api.types.is_datetime64_any_dtype(time) else time.to_numpy()
+    for panel, response in zip(axes, observed):
+        for i, (subject, rows) in enumerate(subjects.items()):
+            rows = rows[np.argsort(places[rows], kind="stable")]
+            panel.plot(places[rows], observed[response].to_numpy()[rows], "o", color=f"C{i % 10}", markersize=3)
+            panel.plot(
+                places[rows],
+                fitted[response].to_numpy()[rows],
+                color=f"C{i % 10}",
+                marker="_" if len(rows) == 1 else "",
+                label=" " + label(subject, 16),
+            )
+        panel.set_title(label(response, 36), fontsize="medium")
+        panel.set_xlabel(label(time.name or "Time", 36))
+        if ticks is not None:
+            panel.set_xticks(range(len(ticks)), [label(tick, 10) for tick in ticks])
+        if places.dtype.kind == "M" or ticks is not None:
+            panel.tick_params(axis="x", labelrotation=45)
+    if len(subjects) <= _MOST_LEGEND_ENTRIES:
+        entries, title = axes[0].get_legend_handles_labels(), label(id_name or "Subject", 16)
+        if ax is None:
+            figure.legend(*entries, loc="outside right upper", title=title, frameon=False)
+        else:
+            axes[0].legend(title=title, fontsize="small")
+    return figure
+
+
+def _standardized(values: Array) -> Array:
+    spread = np.nanstd(values)
+    return values / spread if spread > 0 else values
+
+
+def _normal_quantiles(ax: Axes, values: Array, name: str | None = None) -> None:
+    ordered = np.sort(_standardized(values[np.isfinite(values)]))
+    quantiles = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+    shown = (np.arange(len(ordered)) % (1 + len(ordered) // _MOST_POINTS) == 0) | (np.abs(quantiles) > 2.5)
+    ax.plot(quantiles[shown], ordered[shown], ".", markersize=3, label=name)
+    ax.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+
+
+def diagnostics(fitted: pd.DataFrame, residuals: pd.DataFrame, effects: pd.DataFrame | None, ax: Any) -> Figure:
+    titles = [
+        "Residuals against fitted values",
+        "Residuals, normal quantiles",
+        "Random effects, normal quantiles",
+    ]
+    width = 2 if effects is None else 3
+    figure, axes = panels(ax, width * fitted.shape[1], width, (3.3, 2.1), margin=0.6)
+    for i, response in enumerate(fitted):
+        row, errors = axes[width * i : width * (i + 1)], residuals[response].to_numpy()
+        row[0].plot(
+            fitted[response].to_numpy(),
+            _standardized(errors),
+            ".",
+            markersize=3,
+            alpha=0.4,
+            rasterized=len(errors) > _MOST_POINTS,
+        )
+        row[0].axhline(0, color="0.5", linewidth=0.8)
+        row[0].set_ylabel(label(response, 22))
+        _normal_quantiles(row[1], errors)
+        if effects is not None:
+            for term, values in effects.xs(response, axis=1, level="response").items():
+                _normal_quantiles(row[2], values.to_numpy(), " " + label(term, 20))
+            if i == 0:
+                row[2].legend(fontsize="small")
+    for panel, title in zip(axes[:width], titles):
+        panel.set_title(title, fontsize="medium")
+    for panel, name in zip(axes[-width:], ("Fitted value", "Normal quantile", "Normal quantile")):
+        panel.set_xlabel(name)
+    return figure

@@ -1,0 +1,93 @@
+"""Choosing from a fit what each plot shows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._arguments import check_choice
+from meenvelope._wording import show
+from meenvelope.data.subjects import find_subjects
+from meenvelope.fitting.fitted import Fitted
+from meenvelope.post import conditional, parameters
+from meenvelope.post.coefficients import se_ratio, summary_frame
+from meenvelope.post.names import response_names, term_columns
+from meenvelope.post.prediction import Request, predict, residuals
+from meenvelope.post.selection import selection_table
+from meenvelope.report.plots import data, envelope
+from meenvelope.report.plots.canvas import Axes, Figure
+
+Names = str | Sequence[str] | None
+
+_DEFAULT_SUBJECTS = 8  # as many lines as one panel can tell apart
+
+
+def selection(fitted: Fitted, criterion: str, ax: Axes | None) -> Figure:
+    table = selection_table(fitted.analysis)
+    check_choice("criterion", criterion, [name for name in ("bic", "aic", "bicc", "cv") if name in table])
+    return envelope.selection(table[criterion], fitted.u, ax)
+
+
+def coefficients(fitted: Fitted, terms: Names, alpha: float, ax: Any) -> Figure:
+    columns = term_columns(fitted.design, terms)
+    frames = {
+        f"Envelope (u = {fitted.u})": summary_frame(fitted, alpha),
+        "Standard": summary_frame(fitted.standard, alpha),
+    }
+    return envelope.coefficients(frames, columns, ax)
+
+
+def _require_envelope(fitted: Fitted, what: str) -> None:
+    if fitted.u == 0:
+        raise ValueError(f"At u = 0 the envelope is empty, so there are no {what} to plot.")
+
+
+def error_ratios(fitted: Fitted, terms: Names, ax: Axes | None) -> Figure:
+    _require_envelope(fitted, "error ratios")
+    return envelope.error_ratios(se_ratio(fitted).loc[term_columns(fitted.design, terms)].to_numpy().ravel(), ax)
+
+
+def loadings(fitted: Fitted, ax: Axes | None) -> Figure:
+    _require_envelope(fitted, "loadings")
+    return envelope.loadings(parameters.basis(fitted, inside=True).div(fitted.estimate.scale, axis=0), ax)
+
+
+def geometry(fitted: Fitted, term: str | None, ax: Axes | None) -> Figure:
+    if (fitted.r, fitted.u) != (2, 1):
+        raise ValueError(f"This plot needs two responses and u = 1; the fit has {fitted.r} and u = {fitted.u}.")
+    design, params = fitted.design, fitted.estimate.params
+    term = term_columns(design, term)[0]
+    j = design.x_names.index(term)
+    x = design.x[:, j]
+    points = residuals(fitted) + design.x.mean(axis=0) @ params + np.outer(x - x.mean(), params[j])
+    material, immaterial = (parameters.basis(fitted, inside).to_numpy()[:, 0] for inside in (True, False))
+    return envelope.geometry(points, pd.Series(x, name=term), material, immaterial, ax)
+
+
+def trajectories(fitted: Fitted, responses: Names, subjects: Any, ax: Any) -> Figure:
+    design, ids = fitted.design, fitted.design.group_labels
+    if not design.z_names:
+        raise ValueError("A model without groups has no trajectories.")
+    if subjects is None:
+        codes = np.unique(np.linspace(0, len(ids) - 1, _DEFAULT_SUBJECTS).astype(int))
+    else:
+        subjects = list(subjects) if pd.api.types.is_list_like(subjects) else [subjects]
+        codes = find_subjects(pd.Series(subjects), ids)[1]
+        if np.any(codes < 0):
+            raise ValueError(
+                f"The model has no subject {subjects[codes.argmin()]!r}; its ids look like {show(ids[0])}."
+            )
+    time = design.time
+    if time is None:
+        time = (pd.Series(design.group).groupby(design.group).cumcount() + 1).rename("Visit")
+    rows = {ids[code]: np.flatnonzero(design.group == code) for code in codes}
+    names, means = response_names(design, responses), predict(fitted, Request())
+    observed = pd.DataFrame(design.y, means.index, means.columns)
+    return data.trajectories(time, observed[names], means[names], rows, ids.name, ax)
+
+
+def diagnostics(fitted: Fitted, responses: Names, ax: Any) -> Figure:
+    names = response_names(fitted.design, responses)
+    effects = conditional.random_effects(fitted) if fitted.design.z_names else None
+    return data.diagnostics(predict(fitted, Request())[names], residuals(fitted)[names], effects, ax)

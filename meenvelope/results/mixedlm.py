@@ -1,0 +1,46 @@
+"""A fit beside statsmodels' MixedLM."""
+
+import pandas as pd
+
+from meenvelope.post.mixedlm import Comparison
+from meenvelope.report.mixedlm import mixedlm_summary
+from meenvelope.report.summary import Summary
+
+
+class MixedLMComparison:
+    """Estimates, errors, p-values and error ratios of three models, made by ``compare_mixedlm``.
+
+    Printing it, or showing it in a notebook, gives its `summary`.
+    """
+
+    def __init__(self, comparison: Comparison) -> None:
+        self._comparison = comparison
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Indexed by (response, term), with columns (model, statistic).
+
+        The models are ``mixedlm``, ``standard`` and ``envelope``. The statistics are ``coef``, ``std_err``,
+        ``pvalue`` and, for the first two, ``se_ratio``: their error over the envelope's.
+        """
+        return self._comparison.table.copy()
+
+    @property
+    def status(self) -> pd.Series:
+        """For each response, ``"ok"`` or what went wrong in MixedLM."""
+        return self._comparison.status.copy()
+
+    def summary(self) -> Summary:
+        """Return the printable table.
+
+        Returns
+        -------
+        Summary
+        """
+        return mixedlm_summary(self._comparison)
