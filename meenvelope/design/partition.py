@@ -8,7 +8,7 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope._wording import listing, show, suggest
 from meenvelope.design.checks import Columns
-from meenvelope.formula.syntax import display_name
+from meenvelope.formula.spelling import display_name, spelling
 
 Terms = Mapping[str, tuple[int, ...]]
 
@@ -53,18 +53,13 @@ def _names(envelope: Any) -> list[str]:
     return names
 
 
-def _spelling(name: str) -> list[str]:
-    """Return what is left of a name without its quoting, its spaces and the order of its factors."""
-    return sorted("".join(display_name(name).replace('"', "'").split()).split(":"))
-
-
 def _columns_named(
     name: str, x_names: tuple[str, ...], terms: Terms, variables: Mapping[str, list[str]]
 ) -> tuple[int, ...]:
     known = {column: (j,) for j, column in enumerate(x_names)} | dict(terms)
     if name in known:
         return known[name]
-    matches = [each for each in known if _spelling(each) == _spelling(name)]
+    matches = [each for each in known if spelling(each) == spelling(name)]
     matches = matches or variables.get(display_name(name), [])
     if len(matches) == 1:
         return known[matches[0]]

@@ -13,7 +13,7 @@ import pandas as pd
 
 from meenvelope.data.table import Table, align, is_polars
 from meenvelope.formula.patsy_adapter import BUILTINS
-from meenvelope.formula.syntax import display_name
+from meenvelope.formula.spelling import display_name
 
 _DEFAULTS = BUILTINS | {"np": np, "pd": pd}
 _RESERVED = ("C", "I", "Q")

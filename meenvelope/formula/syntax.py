@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from meenvelope._wording import show
 from meenvelope.data.subjects import ONE_GROUPING_FACTOR
 from meenvelope.formula.patsy_adapter import Node, Term, normal_spacing, parse_tree
+from meenvelope.formula.spelling import STRING, display_name
 
-_STRING = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _QUOTING = "A name with spaces or symbols goes in Q(), as in Q('body mass')."
 _SLIPS = {
     r"\^": "^ is not a power in a formula. Write I(t**2) for a square, or (a + b)**2 for interactions.",
@@ -33,15 +33,6 @@ class Formula:
 
 def operands_of(terms: tuple[Term, ...]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(code for term in terms for code in term))
-
-
-def display_name(code: str) -> str:
-    """Return an operand's code with each Q('name') shown as the name."""
-
-    def unquote(match: re.Match[str]) -> str:
-        return str(ast.literal_eval(match[1])) if match[1] else match[0]
-
-    return re.sub(rf"(?<![\w.])Q\(\s*({_STRING})\s*\)|{_STRING}", unquote, code)
 
 
 def parse(formula: str, re_formula: str | None, mixed: bool) -> Formula:
@@ -71,7 +62,7 @@ def parse(formula: str, re_formula: str | None, mixed: bool) -> Formula:
 def _parse_tree(text: str, argument: str) -> Node:
     if not isinstance(text, str):
         raise TypeError(f"{argument} must be a string, not {show(text)}.")
-    unquoted = re.sub(_STRING, "''", text)
+    unquoted = re.sub(STRING, "''", text)
     for pattern, advice in _SLIPS.items():
         if re.search(pattern, unquoted):
             raise ValueError(f"Cannot use the {argument} {text!r}. {advice}")
@@ -85,7 +76,7 @@ def _source(node: Node) -> str:
     """Return the text of a node, with its parentheses balanced."""
     text = node.text
     depth = lowest = 0
-    for bracket in re.findall(r"[()]", re.sub(_STRING, "", text)):
+    for bracket in re.findall(r"[()]", re.sub(STRING, "", text)):
         depth += 1 if bracket == "(" else -1
         lowest = min(lowest, depth)
     return "(" * -lowest + text + ")" * (depth - lowest)
