@@ -149,7 +149,7 @@ class _Envelope:
             or results.u != options.u
         ):
             raise ValueError("start_params must be the results of this same model, and u must be their u.")
-        return results._fitted.estimate
+        return results._fitted.envelope
 
 
 class MixedEnvelope(_Envelope):

@@ -1,6 +1,6 @@
 """A fit in the user's units, which is how results hold and save it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -82,6 +82,14 @@ class Estimate:
         mean = (coordinates.working_coefficients(self.params) / self.scale) @ self.axes / self.spread
         mean[len(mean) - coordinates.p :, self.u :] = 0
         return mean
+
+    def change_in_frame(self, change: Array, coordinates: Coordinates) -> Array:
+        """A (..., k, r) change of `params`, as one of B in the frame."""
+        return np.linalg.solve(coordinates.x_basis, change) / self.scale @ self.axes / self.spread
+
+    def unconstrained(self) -> "Estimate":
+        """The same parameters as a standard model, in which no coefficient is tied to the envelope."""
+        return replace(self, u=len(self.spread))
 
     @property
     def root(self) -> Array:

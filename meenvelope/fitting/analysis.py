@@ -13,15 +13,16 @@ from meenvelope._typing import Array
 from meenvelope._warnings import BootstrapWarning, ConvergenceWarning, warn
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.linalg import triangular_root
+from meenvelope.estimation.linalg import psd_inverse_root
 from meenvelope.estimation.search.criteria import Criterion, bic_weights
 from meenvelope.estimation.search.em import expectation_maximization
 from meenvelope.estimation.search.path import fit_path, is_small, restricted_fit, with_bartlett
 from meenvelope.fitting.options import Options
 from meenvelope.fitting.problem import Problem
 from meenvelope.inference.asymptotic import asymptotic
+from meenvelope.inference.bootstrap_errors import ClusterErrors, bootstrap_df, replicate_root
 from meenvelope.inference.contrasts import Coefficients
-from meenvelope.inference.intervals import bootstrap_df
+from meenvelope.inference.leverage import EffectiveSubjects, sandwich_root
 from meenvelope.inference.refit import Refitter
 from meenvelope.inference.resampling import (
     Replicates,
@@ -64,7 +65,7 @@ class Analysis:
     cv_deviance: Array | None = None
     cv_skipped: int = 0
     replicates: dict[Resampling, Replicates] = field(default_factory=dict)
-    _coefficients: dict[tuple[int, str, bool], Coefficients] = field(default_factory=dict)
+    _coefficients: dict[tuple[int, str, bool] | Resampling, Coefficients] = field(default_factory=dict)
 
     @classmethod
     def run(cls, problem: Problem, options: Options, start: Estimate | None = None) -> "Analysis":
@@ -164,14 +165,21 @@ class Analysis:
             self.restricted[u] = Estimate.from_fit(fit, data)
         return self.restricted[u]
 
-    def evaluation(self, u: int) -> Evaluation:
-        estimate, coordinates = self.estimate(u), self.problem.coordinates
+    def evaluation(self, estimate: Estimate) -> Evaluation:
+        coordinates = self.problem.coordinates
         return Evaluation(
             self.problem.pooled,
             estimate.covariances(coordinates),
             self.options.reml,
             estimate.frame_mean(coordinates),
         )
+
+    def standard_roots(self) -> tuple[Array, Array]:
+        """Roots of the standard model's Φ with its covariances taken as known: model-based, and the sandwich."""
+        estimate = self.estimate(self.problem.pooled.r)
+        with single_threaded():
+            root = psd_inverse_root(self.evaluation(estimate).information)
+            return root, sandwich_root(self.problem.working, estimate, root @ root.T)
 
     def refitter(self, plan: Resampling) -> Refitter:
         options = self.options
@@ -202,23 +210,32 @@ class Analysis:
         return self.replicates[plan]
 
     def coefficients(self, u: int, cov_type: str, correction: bool) -> Coefficients:
+        if cov_type == "bootstrap":
+            return self.resampled_coefficients(self.default_plan(u), self.options.n_jobs)
         key = u, cov_type, correction
         if key not in self._coefficients:
-            uncertainty = self._bootstrap_uncertainty(u) if cov_type == "bootstrap" else self._analytic(*key)
-            self._coefficients[key] = Coefficients(self.estimate(u), self.problem.coordinates, uncertainty)
+            self._coefficients[key] = Coefficients(self.estimate(u), self.problem.coordinates, self._analytic(*key))
         return self._coefficients[key]
 
     def _analytic(self, u: int, cov_type: str, correction: bool) -> Uncertainty:
         with single_threaded():
-            evaluation, estimate = self.evaluation(u), self.estimate(u)
+            estimate = self.estimate(u)
+            evaluation = self.evaluation(estimate)
             at_maximum = self.options.method == "ml" and estimate.optimizer.converged
             if cov_type == "robust":
                 return robust(self.problem.working, estimate, evaluation, correction)
             return asymptotic(evaluation, correction, at_maximum)
 
-    def _bootstrap_uncertainty(self, u: int) -> Uncertainty:
-        params, estimate = self.bootstrap(self.default_plan(u), self.options.n_jobs).params, self.estimate(u)
-        deviations = np.linalg.solve(self.problem.coordinates.x_basis, params - params.mean(axis=0))
-        in_frame = (deviations / estimate.scale @ estimate.axes / estimate.spread).reshape(len(params), -1)
-        root = triangular_root(in_frame).T / np.sqrt(len(params) - 1)
-        return FixedDf(root, bootstrap_df(self.problem.working.n_groups, len(params)))
+    def resampled_coefficients(self, plan: Resampling, n_jobs: int | None) -> Coefficients:
+        if plan not in self._coefficients:
+            params, working = self.bootstrap(plan, n_jobs).params, self.problem.working
+            estimate = self.average() if plan.target == "average" else self.estimate(plan.u)
+            root = replicate_root(params, estimate, working.coordinates)
+            uncertainty: Uncertainty = FixedDf(root, float(bootstrap_df(working.n_groups - 1, len(params))))
+            if plan.kind == "cluster":
+                with single_threaded():
+                    subjects = EffectiveSubjects(working, estimate, self.evaluation(estimate).information)
+                uncertainty = ClusterErrors(root, subjects, len(params))
+            estimate = estimate if plan.target == "fixed" else estimate.unconstrained()
+            self._coefficients[plan] = Coefficients(estimate, working.coordinates, uncertainty)
+        return self._coefficients[plan]

@@ -13,6 +13,7 @@ from meenvelope.estimation.estimate import Estimate
 from meenvelope.fitting.analysis import Analysis
 from meenvelope.fitting.options import COV_TYPES, Options
 from meenvelope.fitting.problem import Problem
+from meenvelope.inference.bootstrap_errors import bootstrap_df
 from meenvelope.inference.contrasts import Coefficients
 from meenvelope.inference.prediction import random_effects
 from meenvelope.inference.resampling import Replicates
@@ -43,7 +44,21 @@ class Fitted:
 
     @property
     def estimate(self) -> Estimate:
+        return self.envelope
+
+    @property
+    def envelope(self) -> Estimate:
+        """The fit at `u`, which holds Γ even where `estimate` has moved away from it."""
         return self.analysis.estimate(self.u)
+
+    @property
+    def relaxation(self) -> float:
+        return float(self.u == self.r)
+
+    @property
+    def plain(self) -> "Fitted":
+        """The same u and errors, without what a subclass adds."""
+        return Fitted(self.analysis, self.u, self.cov_type, self.correction)
 
     @property
     def coefficients(self) -> Coefficients:
@@ -54,6 +69,18 @@ class Fitted:
     def replicates(self) -> Replicates:
         """The default bootstrap, whatever `cov_type` is."""
         return self.analysis.bootstrap(self.analysis.default_plan(self.u), self.options.n_jobs)
+
+    @property
+    def replicate_params(self) -> Array:
+        """(B, k, r): draws that scatter as the bootstrap says the estimates do."""
+        return self.replicates.params
+
+    @property
+    def covariances_df(self) -> Array:
+        """(r,): for intervals that also rest on the estimated covariances."""
+        if self.cov_type == "bootstrap":
+            return np.full(self.r, bootstrap_df(self.problem.working.n_groups - 1, len(self.replicates.draws)))
+        return np.nan_to_num(self.coefficients.table.df, nan=np.inf, posinf=np.inf).min(axis=0)
 
     @cached_property
     def effects(self) -> Array:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.rows.working import Coordinates
@@ -17,7 +18,7 @@ _CANCELLED = 1e-11  # of the terms of a sum: what is left below this is rounding
 
 @dataclass(frozen=True)
 class Contrasts:
-    """Three arrays of one shape. A contrast that the model fixes has an error of zero."""
+    """Three arrays of one shape. A contrast that the model fixes has an error of zero and NaN degrees of freedom."""
 
     estimate: Array
     std_err: Array
@@ -76,7 +77,8 @@ class Coefficients:
         errors = np.sqrt(variances(bases @ root, weights))
         uncancelled = np.abs(weights) @ (np.abs(bases) @ np.linalg.norm(root, axis=1)).T
         errors[fixed | (errors < _CANCELLED * uncancelled)] = 0
-        return Contrasts(estimate, errors, self.uncertainty.df(bases, weights))
+        with single_threaded():
+            return Contrasts(estimate, errors, np.where(errors > 0, self.uncertainty.df(bases, weights), np.nan))
 
 
 def two_sided_pvalue(statistic: Array, df: Array) -> Array:

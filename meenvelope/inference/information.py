@@ -13,6 +13,10 @@ from meenvelope.estimation.linalg import psd_inverse_root, triangular_root
 MAX_COVARIANCE_PARAMETERS = 3000  # their information matrix takes 72 MB, and half a minute to invert
 
 
+class TooLarge(ValueError):
+    """The model is past the size that analytic errors can handle."""
+
+
 def tangent(evaluation: Evaluation, chart: Chart) -> Array:
     """(kr, F + tilts): the derivative of B.ravel() by its free entries and the tilt of the envelope."""
     return np.hstack([np.eye(evaluation.mean.size)[:, evaluation.free], mean_jacobian(chart, evaluation)])
@@ -28,7 +32,7 @@ class Information:
     def __init__(self, evaluation: Evaluation, hold_rank: bool) -> None:
         count = evaluation.data.vector.size
         if count > MAX_COVARIANCE_PARAMETERS:
-            raise ValueError(
+            raise TooLarge(
                 f"This model has {count:,} covariance parameters, and asymptotic or robust errors can handle "
                 f'{MAX_COVARIANCE_PARAMETERS:,}. Use cov_type="bootstrap".'
             )

@@ -7,11 +7,6 @@ from meenvelope._typing import Array
 from meenvelope.estimation.linalg import TINY
 
 
-def bootstrap_df(n_groups: int, n_replicates: int) -> float:
-    """A bootstrap variance is uncertain both from the subjects and from the number of replicates."""
-    return 1 / (1 / (n_groups - 1) + 1 / (n_replicates - 1))
-
-
 def percentile_interval(replicates: Array, alpha: float) -> Array:
     return np.quantile(replicates, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull").T
 

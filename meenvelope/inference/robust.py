@@ -12,8 +12,9 @@ from meenvelope.estimation.rows.working import WorkingRows
 from meenvelope.inference.by_subject import subject_chunks
 from meenvelope.inference.forms import squared_forms, variances
 from meenvelope.inference.information import Information
+from meenvelope.inference.leverage import squared_leverage, subject_shares
 from meenvelope.inference.small_sample import SmallSample
-from meenvelope.inference.uncertainty import FixedDf, Uncertainty, hotelling_reference, separate_df
+from meenvelope.inference.uncertainty import FixedDf, Uncertainty, hotelling_for
 
 
 def robust(working: WorkingRows, estimate: Estimate, evaluation: Evaluation, correction: bool) -> Uncertainty:
@@ -44,13 +45,8 @@ class _Corrected:
 
     def __init__(self, working: WorkingRows, estimate: Estimate, small: SmallSample, root: Array) -> None:
         self._working, self._estimate, self._small = working, estimate, small
-        t = small.root.shape[1]
         self._loss = small.plug_in_loss + small.from_residual / working.n_groups
-        for chunk in subject_chunks(working, estimate, t):
-            shifts = chunk.mean_shifts(small.root.T.reshape(t, *estimate.params.shape))
-            solved = chunk.precision.solve(shifts).reshape(len(shifts), t, -1)
-            leverage = (solved @ transposed(shifts.reshape(solved.shape))).reshape(-1, t)
-            self._loss = self._loss + leverage.T @ leverage
+        self._loss += squared_leverage(working, estimate, small.root)
         self.root = small.inflated(root, self._loss)
 
     def df(self, bases: Array, weights: Array) -> Array:
@@ -62,17 +58,9 @@ class _Corrected:
 
     def _shares(self, directions: Array) -> Iterator[Array]:
         """(f, C, b, b) for each chunk: its subjects' shares in the covariance of (f, b, t) directions."""
-        f, b, _ = directions.shape
-        changes = (directions @ self._small.root.T).reshape(-1, *self._estimate.params.shape)
         from_residual = directions @ self._small.from_residual @ transposed(directions)
-        for chunk in subject_chunks(self._working, self._estimate, f * b):
-            shifts = chunk.mean_shifts(changes)
-            solved = chunk.precision.solve(shifts).reshape(len(shifts), f, b, -1)
-            shares = solved @ transposed(shifts.reshape(solved.shape))
-            shares += np.multiply.outer(np.sum(chunk.rows >= 0, axis=1) / len(self._working.y), from_residual)
-            yield shares.swapaxes(0, 1)
+        for shares, rows in subject_shares(self._working, self._estimate, directions @ self._small.root.T):
+            yield shares + from_residual[:, None] * rows[:, None, None] / len(self._working.y)
 
     def f_reference(self, contrasts: Array) -> tuple[float, float]:
-        rank = len(contrasts)
-        orthonormal = np.linalg.solve(triangular_root((contrasts @ self._small.root).T).T, contrasts)
-        return hotelling_reference(rank / np.sum(1 / separate_df(self, orthonormal)), rank)
+        return hotelling_for(self, contrasts, self._small.root)

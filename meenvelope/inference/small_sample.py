@@ -16,7 +16,7 @@ from meenvelope.estimation.likelihood.curvature import dense_chunks
 from meenvelope.estimation.likelihood.precision import as_pairs, load
 from meenvelope.estimation.linalg import TINY, lower_positions, symmetrized, transposed
 from meenvelope.inference.forms import quadratic_forms, squared_forms, variances
-from meenvelope.inference.information import Information
+from meenvelope.inference.information import Information, TooLarge
 
 MAX_CELLS = 10**8  # of the (P, t, t) slopes: 800 MB
 _RANK_TOLERANCE = 1e-11  # of the singular values of G, with its rows scaled to unit length
@@ -51,7 +51,7 @@ class SmallSample:
         self.covariance = self._covariance_root @ self._covariance_root.T  # (P, P): Kenward and Roger's W
         t = self.root.shape[1]
         if len(self.covariance) * t * t > MAX_CELLS:
-            raise ValueError(
+            raise TooLarge(
                 f"The small-sample correction for {t:,} coefficients and {len(self.covariance):,} covariance "
                 'parameters needs too much memory. Use correction=False or cov_type="bootstrap".'
             )

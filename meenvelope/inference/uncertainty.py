@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from meenvelope._typing import Array
+from meenvelope.estimation.linalg import triangular_root
 
 
 class Uncertainty(Protocol):
@@ -31,6 +32,13 @@ def hotelling_reference(df: float, rank: int) -> tuple[float, float]:
         return 1.0, np.inf
     left = df - rank + 1
     return (left / df, left) if left > 0 else (np.nan, np.nan)
+
+
+def hotelling_for(uncertainty: Uncertainty, contrasts: Array, root: Array) -> tuple[float, float]:
+    """The same with the harmonic mean of the df of the contrasts, once a `root` of Φ makes them uncorrelated."""
+    rank = len(contrasts)
+    orthonormal = np.linalg.solve(triangular_root((contrasts @ root).T).T, contrasts)
+    return hotelling_reference(rank / np.sum(1 / separate_df(uncertainty, orthonormal)), rank)
 
 
 @dataclass(frozen=True)

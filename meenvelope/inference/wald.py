@@ -51,9 +51,9 @@ class Hypothesis:
         """
         (k, r), p, u = self._mean.shape, self._p, self._u
         others = self._others.shape[1]
-        if others == p or u in (0, r):
+        if others == p or u == r:
             return True
-        if others == 0:
+        if others == 0 or u == 0:
             return False
         effects = self._others.T @ self._mean[k - p :, :u]  # (others, u)
         roots = np.einsum("ao,ajt->jot", self._others, root.reshape(k, r, -1)[k - p :, :u])  # (u, others, t)

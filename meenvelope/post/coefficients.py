@@ -5,6 +5,7 @@ import pandas as pd
 
 from meenvelope._arguments import check_choice
 from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.inference.intervals import max_t_pvalues
 from meenvelope.post import frames
 
@@ -39,7 +40,7 @@ def cov_params(fitted: Fitted) -> pd.DataFrame:
 
 
 def se_ratio(fitted: Fitted) -> pd.DataFrame:
-    if fitted.cov_type == "bootstrap":
+    if fitted.cov_type == "bootstrap" and not isinstance(fitted, Relaxed):
         ours, theirs = fitted.replicates, fitted.standard.replicates
         errors = [one.take(other.draws).params.std(axis=0, ddof=1) for one, other in ((theirs, ours), (ours, theirs))]
     else:
@@ -54,9 +55,7 @@ def adjusted_pvalues(fitted: Fitted, method: str) -> pd.DataFrame:
     pvalues = column(fitted, "pvalue").to_numpy(copy=True)
     for j in np.flatnonzero(np.isfinite(pvalues).all(axis=1)):
         if method == "max-t":
-            pvalues[j] = np.maximum(
-                pvalues[j], max_t_pvalues(fitted.estimate.params[j], fitted.replicates.params[:, j])
-            )
+            pvalues[j] = np.maximum(pvalues[j], max_t_pvalues(fitted.estimate.params[j], fitted.replicate_params[:, j]))
         else:
             with np.errstate(divide="ignore"):  # Sidak's formula at a p-value of one
                 pvalues[j] = multipletests(pvalues[j], method=method)[1]

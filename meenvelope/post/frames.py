@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
+from meenvelope._wording import listing
 from meenvelope.design import Design
 from meenvelope.inference.contrasts import Contrasts, critical_value, two_sided_pvalue
+
+_FEW_DF = 4  # below this a t quantile is over 40% above the normal one
 
 
 def responses(design: Design) -> pd.Index:
@@ -41,12 +44,13 @@ def contrast_frame(contrasts: Contrasts, index: pd.Index, alpha: float) -> pd.Da
     """The tidy table. Arrays with a column for each response are read one response after another."""
     estimate, errors, df = (values.T.ravel() for values in (contrasts.estimate, contrasts.std_err, contrasts.df))
     t = ratio(estimate, errors)
-    half = np.where(errors > 0, critical_value(alpha, df) * errors, 0)
+    df = np.where(errors > 0, df, np.nan)
+    half = critical_value(alpha, df) * errors
     columns = {
         "coef": estimate,
         "std_err": errors,
         "t": t,
-        "df": np.where(errors > 0, df, np.nan),
+        "df": df,
         "pvalue": two_sided_pvalue(t, df),
         "ci_lower": estimate - half,
         "ci_upper": estimate + half,
@@ -57,3 +61,13 @@ def contrast_frame(contrasts: Contrasts, index: pd.Index, alpha: float) -> pd.Da
 def column_by_term(design: Design, frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """Terms x responses, from one column of the coefficients' `contrast_frame`."""
     return by_term(design, frame[name].to_numpy().reshape(len(design.response_names), -1).T)
+
+
+def few_subjects_note(df: pd.Series) -> list[str]:
+    """A note on the contrasts, named by the index, that rest on a few subjects; or none."""
+    names = df[df < _FEW_DF].index.unique()
+    if names.empty:
+        return []
+    return [
+        f"Very few subjects inform {listing(names)}: with under {_FEW_DF} degrees of freedom, errors are unreliable."
+    ]

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.inference import wald
 from meenvelope.post.constraints import read_constraints
 from meenvelope.post.frames import ratio
@@ -20,19 +22,32 @@ class JointTest(NamedTuple):
     pvalue: float
     df_constraint: int
     df_denom: float
+    test: str  # the model whose estimates were tested: "envelope", "relaxed" or "standard"
+
+
+def _in_frame(fitted: Fitted, matrix: Array, values: Array, u: int) -> tuple[wald.Hypothesis, Array]:
+    """The hypothesis for an envelope of dimension u, and B."""
+    coordinates = fitted.problem.coordinates
+    mean = fitted.estimate.unconstrained().frame_mean(coordinates)
+    centred = values - matrix @ (coordinates.x_basis @ coordinates.offset).T.ravel()
+    return wald.Hypothesis(fitted.coefficients.in_frame(matrix), centred, mean, coordinates.p, u), mean
 
 
 def joint_test(fitted: Fitted, matrix: Array, values: Array) -> JointTest:
-    """Test (m, r k) constraints together; on the standard model if the envelope would be left undetermined."""
-    coefficients, coordinates = fitted.coefficients, fitted.problem.coordinates
-    mean, uncertainty = fitted.estimate.frame_mean(coordinates), coefficients.uncertainty
-    centred = values - matrix @ (coordinates.x_basis @ coordinates.offset).T.ravel()
-    hypothesis = wald.Hypothesis(coefficients.in_frame(matrix), centred, mean, coordinates.p, fitted.u)
-    if not hypothesis.keeps_envelope(uncertainty.root):
+    """Test (m, r k) constraints together; on the standard model if they leave the envelope undetermined."""
+    is_relaxed = isinstance(fitted, Relaxed)
+    envelope = fitted.plain if is_relaxed else fitted
+    hypothesis, mean = _in_frame(envelope, matrix, values, fitted.u)
+    if not hypothesis.keeps_envelope(envelope.coefficients.uncertainty.root):
         return joint_test(fitted.standard, matrix, values)
+    if is_relaxed:
+        hypothesis, mean = _in_frame(fitted, matrix, values, fitted.r)
+    uncertainty = fitted.coefficients.uncertainty
     contrasts, values = hypothesis.testable(uncertainty.root)
-    statistic, df, pvalue = wald.wald_test(contrasts, values, mean, uncertainty)
-    return JointTest(statistic, pvalue, len(contrasts), df)
+    with single_threaded():
+        statistic, df, pvalue = wald.wald_test(contrasts, values, mean, uncertainty)
+    model = "relaxed" if is_relaxed else "standard" if fitted.u == fitted.r else "envelope"
+    return JointTest(statistic, pvalue, len(contrasts), df, model)
 
 
 def t_test(fitted: Fitted, hypothesis: Any) -> "ContrastResults":
@@ -47,7 +62,7 @@ def t_test(fitted: Fitted, hypothesis: Any) -> "ContrastResults":
 def wald_test(fitted: Fitted, hypothesis: Any) -> "ContrastResults":
     from statsmodels.stats.contrast import ContrastResults
 
-    statistic, _, rank, df = joint_test(fitted, *read_constraints(fitted.design, hypothesis))
+    statistic, _, rank, df, _ = joint_test(fitted, *read_constraints(fitted.design, hypothesis))
     if rank == 0:
         raise ValueError(f"There is nothing to test: at u = {fitted.u} the model fixes these coefficients.")
     if np.isnan(statistic):
@@ -58,7 +73,7 @@ def wald_test(fitted: Fitted, hypothesis: Any) -> "ContrastResults":
 
 
 def wald_test_terms(fitted: Fitted) -> "WaldTestResults":
-    from statsmodels.stats.contrast import WaldTestResults
+    from meenvelope.post.term_tests import TermTests
 
     design, r = fitted.design, fitted.r
     identity = np.eye(len(design.x_names))
@@ -67,7 +82,8 @@ def wald_test_terms(fitted: Fitted) -> "WaldTestResults":
         for columns in design.terms.values()
     ]
     table = pd.DataFrame(tests, index=list(design.terms))
+    models = table.pop("test")
     if fitted.cov_type == "bootstrap" or fitted.correction:
-        return WaldTestResults(None, "F", None, table=table)
+        return TermTests("F", table, models)
     table["statistic"] *= table["df_constraint"]
-    return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
+    return TermTests("chi2", table.drop(columns="df_denom"), models)

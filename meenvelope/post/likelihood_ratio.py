@@ -4,8 +4,11 @@ import numpy as np
 from scipy import special
 
 from meenvelope._typing import Array
+from meenvelope._wording import listing
+from meenvelope.design import Design
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.problem import Problem
+from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.post.selection import n_parameters
 
 _SPANNED = 1e-12  # of a sum of squares: what is left below this is rounding
@@ -14,6 +17,10 @@ _SPANNED = 1e-12  # of a sum of squares: what is left below this is rounding
 def likelihood_ratio_test(large: Fitted, small: Fitted) -> tuple[float, float, int]:
     if any(fit.options.reml or fit.options.method != "ml" for fit in (large, small)):
         raise ValueError('A likelihood-ratio test needs maximum likelihood: fit both with reml=False, method="ml".')
+    if any(isinstance(fit, Relaxed) for fit in (large, small)):
+        raise ValueError("Relaxed estimates maximise no likelihood. Compare the results of fit(), or their .standard.")
+    _check_same_rows(small.design, large.design)
+    _check_same_constraints(small, large)
     df = n_parameters(large) - n_parameters(small)
     if df <= 0:
         raise ValueError(
@@ -21,6 +28,10 @@ def likelihood_ratio_test(large: Fitted, small: Fitted) -> tuple[float, float, i
             "Call compare_lr_test on the larger fit, and pass the smaller."
         )
     _check_nested(small.problem, small.u, large.problem, large.u)
+    if small.u == small.r:
+        # Under the hypothesis nothing fixes the envelope, so it turns towards the noise. It cannot find more there
+        # than the standard model does, whose degrees of freedom are therefore safe.
+        df = n_parameters(large.standard) - n_parameters(small)
     statistic = max(small.estimate.deviance - large.estimate.deviance, 0.0)
     return statistic, float(special.chdtrc(df, statistic)), df
 
@@ -35,8 +46,7 @@ def _free(problem: Problem) -> Array:
     return problem.working.x[:, : problem.design.free.shape[1]]
 
 
-def _check_nested(small: Problem, small_u: int, large: Problem, large_u: int) -> None:
-    ours, theirs = small.design, large.design
+def _check_same_rows(ours: Design, theirs: Design) -> None:
     same_names = set(ours.response_names) == set(theirs.response_names)
     order = [ours.response_names.index(name) for name in theirs.response_names] if same_names else slice(None)
     if not np.array_equal(ours.y[:, order], theirs.y, equal_nan=True):
@@ -48,6 +58,24 @@ def _check_nested(small: Problem, small_u: int, large: Problem, large_u: int) ->
                 else f"They have {len(ours.y):,} and {len(theirs.y):,} rows: drop incomplete rows before both fits."
             )
         )
+
+
+def _check_same_constraints(small: Fitted, large: Fitted) -> None:
+    """A fit that drops a term and also constrains one that was free would be rejected for the constraint."""
+    x, free = small.problem.working.x, _free(large.problem)
+    if small.u == small.r or not free.size or _spans(x, large.problem.working.x):
+        return
+    vectors, cosines, _ = np.linalg.svd(free.T @ x, full_matrices=False)
+    if not _spans(_free(small.problem), free @ vectors[:, cosines**2 > 1 - _SPANNED]):
+        raise ValueError(
+            f"The envelopes are not nested: the two fits constrain different terms. The restricted fit's envelope "
+            f"holds {listing(small.design.envelope_terms)}, and the other's {listing(large.design.envelope_terms)}. "
+            "Leave the same terms free with envelope=, compare the .standard of both, or use wald_test_terms()."
+        )
+
+
+def _check_nested(small: Problem, small_u: int, large: Problem, large_u: int) -> None:
+    ours, theirs = small.design, large.design
     if not _spans(large.working.x, small.working.x):
         raise ValueError("The fits are not nested: the restricted one has a predictor that the other lacks.")
     if small.is_mixed and not (np.array_equal(ours.group, theirs.group) and _spans(large.working.z, small.working.z)):

@@ -14,6 +14,7 @@ from meenvelope.design import design_from_arrays
 from meenvelope.estimation.search.path import Method, fit_path, restricted_fit
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.problem import Problem
+from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.post.coefficients import se_ratio, summary_frame
 
 OK = "ok"
@@ -69,7 +70,7 @@ def compare_mixedlm(fitted: Fitted, fit_kwargs: Mapping[str, Any]) -> Comparison
         "envelope": envelope,
     }
     facts = {
-        "Envelope dim. u": f"{fitted.u} of {len(status)}",
+        "Envelope dim. u": f"{fitted.u} of {len(status)}" + ", relaxed" * isinstance(fitted, Relaxed),
         "Std. errors (S, E)": fitted.cov_type,
         "MixedLM method": "REML" if fit_kwargs["reml"] else "ML",
         "No. Groups": f"{len(design.group_labels):,}",

@@ -16,18 +16,18 @@ def _directions(fitted: Fitted, inside: bool) -> tuple[slice, pd.Index]:
 
 def basis(fitted: Fitted, inside: bool) -> pd.DataFrame:
     """Γ or Γ0."""
-    estimate, (columns, names) = fitted.estimate, _directions(fitted, inside)
+    estimate, (columns, names) = fitted.envelope, _directions(fitted, inside)
     return pd.DataFrame(estimate.scale[:, None] * estimate.axes[:, columns], frames.responses(fitted.design), names)
 
 
 def variances(fitted: Fitted, inside: bool) -> pd.DataFrame:
     """Ω or Ω0."""
     columns, names = _directions(fitted, inside)
-    return pd.DataFrame(np.diag(fitted.estimate.spread[columns] ** 2), names, names.copy())
+    return pd.DataFrame(np.diag(fitted.envelope.spread[columns] ** 2), names, names.copy())
 
 
 def eta(fitted: Fitted) -> pd.DataFrame:
-    design, estimate = fitted.design, fitted.estimate
+    design, estimate = fitted.design, fitted.envelope
     slopes = np.linalg.solve(np.hstack([design.free, design.constrained]), estimate.params)[design.free.shape[1] :]
     columns, names = _directions(fitted, inside=True)
     return pd.DataFrame((slopes / estimate.scale @ estimate.axes[:, columns]).T, names, design.constrained_names)

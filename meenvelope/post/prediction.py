@@ -133,12 +133,11 @@ def predict_with_errors(fitted: Fitted, request: Request) -> Prediction:
     z = np.zeros((len(rows.x), 0)) if rows.z is None else rows.z
     coefficients = fitted.coefficients
     by_subject = np.any([source.group >= 0 for source in sources], axis=0) | np.zeros(len(z), dtype=bool)
-    # An interval that rests on the estimated covariances gets the fewest degrees of freedom of any coefficient.
-    fewest = np.where(coefficients.table.std_err > 0, coefficients.table.df, np.inf).min(axis=0)
+    fewest = fitted.covariances_df
     variance, df = np.empty((len(z), fitted.r)), np.tile(fewest, (len(z), 1))
     population = coefficients.for_each_response(rows.x[~by_subject])
     variance[~by_subject] = population.std_err**2
-    df[~by_subject] = np.where(population.std_err > 0, population.df, fewest)
+    df[~by_subject] = population.df
     for source in sources:
         known = source.group >= 0
         with single_threaded():
@@ -152,4 +151,4 @@ def predict_with_errors(fitted: Fitted, request: Request) -> Prediction:
             )
     noise = np.where(by_subject[:, None], 0, prediction.new_subject_variances(estimate, z))
     noise += estimate.cov_resid.diagonal()
-    return Prediction(_mean(fitted, rows, sources), variance, df, variance + noise, np.minimum(df, fewest))
+    return Prediction(_mean(fitted, rows, sources), variance, df, variance + noise, np.fmin(df, fewest))

@@ -11,9 +11,9 @@ from meenvelope.design import Design
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.fitting.resampled import Resampled
 from meenvelope.inference.contrasts import Contrasts
-from meenvelope.inference.intervals import bca_interval, bootstrap_df, percentile_interval
+from meenvelope.inference.intervals import bca_interval, percentile_interval
 from meenvelope.inference.resampling import Replicates
-from meenvelope.post import frames
+from meenvelope.post import coefficients, frames
 
 _METHODS = ("normal", "percentile", "bca")
 
@@ -48,37 +48,42 @@ def dimensions(resampled: Resampled) -> pd.Series:
 
 
 def coefficient_replicates(resampled: Resampled) -> pd.DataFrame:
-    index = frames.coefficient_index(resampled.analysis.problem.design)
+    index = frames.coefficient_index(resampled.design)
     return pd.DataFrame(_coefficients(resampled.replicates), _draws(resampled), index, copy=True)
 
 
 def variance_replicates(resampled: Resampled) -> pd.DataFrame:
-    index = _component_index(resampled.analysis.problem.design)
+    index = _component_index(resampled.design)
     return pd.DataFrame(_components(resampled.replicates), _draws(resampled), index)
 
 
-def _table(
-    resampled: Resampled, values: Callable[[Estimate | Replicates], Array], index: pd.Index, alpha: float, method: str
+def _with_intervals(
+    frame: pd.DataFrame,
+    resampled: Resampled,
+    values: Callable[[Estimate | Replicates], Array],
+    alpha: float,
+    method: str,
 ) -> pd.DataFrame:
-    """The `contrast_frame` of some of the parameters, with intervals by `method`."""
-    alpha, estimate, replicates = (
-        check_fraction("alpha", alpha),
-        values(resampled.estimate),
-        values(resampled.replicates),
-    )
-    df = np.full(len(estimate), bootstrap_df(resampled.analysis.problem.working.n_groups, len(replicates)))
-    frame = frames.contrast_frame(Contrasts(estimate, replicates.std(axis=0, ddof=1), df), index, alpha)
-    if check_choice("method", method, _METHODS) == "percentile":
-        frame[["ci_lower", "ci_upper"]] = percentile_interval(replicates, alpha)
-    elif method == "bca":
-        frame[["ci_lower", "ci_upper"]] = bca_interval(estimate, replicates, values(resampled.jackknife), alpha)
+    """Put the intervals of `method` into the `contrast_frame` of some of the parameters."""
+    if check_choice("method", method, _METHODS) == "normal":
+        return frame
+    replicates = values(resampled.replicates)
+    if method == "percentile":
+        limits = percentile_interval(replicates, alpha)
+    else:
+        limits = bca_interval(frame["coef"].to_numpy(), replicates, values(resampled.jackknife), alpha)
+    frame[["ci_lower", "ci_upper"]] = np.where(frame[["std_err"]] > 0, limits, np.nan)
     return frame
 
 
 def summary_frame(resampled: Resampled, alpha: float, method: str) -> pd.DataFrame:
-    return _table(resampled, _coefficients, frames.coefficient_index(resampled.analysis.problem.design), alpha, method)
+    frame = coefficients.summary_frame(resampled, check_fraction("alpha", alpha))
+    return _with_intervals(frame, resampled, _coefficients, alpha, method)
 
 
 def variance_components(resampled: Resampled, alpha: float, method: str) -> pd.DataFrame:
-    frame = _table(resampled, _components, _component_index(resampled.analysis.problem.design), alpha, method)
+    estimate, errors = _components(resampled.estimate), _components(resampled.replicates).std(axis=0, ddof=1)
+    contrasts = Contrasts(estimate, errors, np.full(len(errors), resampled.covariances_df[0]))
+    frame = frames.contrast_frame(contrasts, _component_index(resampled.design), check_fraction("alpha", alpha))
+    frame = _with_intervals(frame, resampled, _components, alpha, method)
     return frame.rename(columns={"coef": "estimate"})[["estimate", "std_err", "ci_lower", "ci_upper"]]

@@ -7,20 +7,19 @@ from meenvelope._typing import Array
 from meenvelope.estimation.search.criteria import Criterion, bic_weights, lr_pvalue
 from meenvelope.fitting.analysis import Analysis, deviances
 from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.relaxed import Relaxed
 
 
 def n_parameters(fitted: Fitted) -> int:
-    return fitted.problem.pooled.n_parameters(fitted.u)
+    return fitted.problem.pooled.n_parameters(fitted.estimate.u)
 
 
 def information_criterion(fitted: Fitted, name: str) -> float:
-    """AIC or BIC; NaN under REML."""
+    """AIC or BIC; NaN under REML, and for relaxed estimates, which maximise nothing."""
+    if fitted.options.reml or isinstance(fitted, Relaxed):
+        return np.nan
     deviance = fitted.estimate.deviance
-    return (
-        np.nan
-        if fitted.options.reml
-        else float(Criterion(name).score(fitted.problem.pooled, fitted.u, deviance, deviance))
-    )
+    return float(Criterion(name).score(fitted.problem.pooled, fitted.u, deviance, deviance))
 
 
 def selection_table(analysis: Analysis) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The summary of a bootstrap."""
 
 from meenvelope.fitting.resampled import Resampled
+from meenvelope.post.frames import few_subjects_note
 from meenvelope.post.replicates import dimensions, summary_frame
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import coefficient_sections
@@ -22,5 +23,7 @@ def bootstrap_summary(resampled: Resampled, alpha: float, method: str) -> Summar
         "Seed": str(plan.seed),
     }
     notes = [treatment[plan.target], *([replicates.describe_failures()] if replicates.failures else [])]
+    frame = summary_frame(resampled, alpha, method)
+    notes += few_subjects_note(frame["df"].droplevel("response"))
     title = "BIC-Weighted Envelope Results" if plan.target == "average" else "Envelope Bootstrap Results"
-    return Summary(title, facts, coefficient_sections(summary_frame(resampled, alpha, method), alpha), notes)
+    return Summary(title, facts, coefficient_sections(frame, alpha), notes)

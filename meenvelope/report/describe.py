@@ -7,8 +7,11 @@ from meenvelope._wording import listing
 from meenvelope.estimation.covariance.unstructured import SINGULAR
 from meenvelope.fitting.analysis import Analysis
 from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.post.coefficients import summary_frame
+from meenvelope.post.frames import few_subjects_note
 from meenvelope.post.selection import information_criterion, selection_table
+from meenvelope.report.conclusion import conclusion
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import coefficient_sections, format_pvalue, number_section, selection_section
 
@@ -19,11 +22,8 @@ _CHOSEN_BY = {
     "bicc": "corrected BIC",
     "cv": "cross-validation",
 }
-_SPREAD_RATIO = 100
-_SPLIT_WEIGHT = 0.9
+_SPLIT_WEIGHT = 0.9  # a largest BIC weight below this leaves u in doubt
 _FEW_SUBJECTS = 4  # for each random effect
-_FEW_DF = 4
-_POOR_FIT = 0.001
 
 
 def _how_chosen(analysis: Analysis, u: int) -> str:
@@ -41,13 +41,16 @@ def summarize(fitted: Fitted, alpha: float, title: str | None) -> Summary:
     ]
     notes = [
         *_on_errors(fitted),
-        *_on_degrees_of_freedom(frame["df"]),
+        *few_subjects_note(frame["df"].droplevel("response")),
         *_on_dimension(analysis, u, selection),
         *_on_fit(analysis, u),
         *fitted.design.notes,
     ]
     name = "Mixed Effects Envelope" if fitted.problem.is_mixed else "Response Envelope"
-    return Summary(f"{name} Results" if title is None else title, _facts(fitted), sections, notes)
+    default_title = f"{'Relaxed ' * isinstance(fitted, Relaxed)}{name} Results"
+    return Summary(
+        default_title if title is None else title, _facts(fitted), sections, notes, conclusion(fitted, selection)
+    )
 
 
 def _facts(fitted: Fitted) -> dict[str, str]:
@@ -65,7 +68,9 @@ def _facts(fitted: Fitted) -> dict[str, str]:
         "Converged": "Yes" if estimate.optimizer.converged else "No",
         "Log-Likelihood": f"{-estimate.deviance / 2:.3f}",
     }
-    if not options.reml:
+    if isinstance(fitted, Relaxed):
+        entries["Relaxation"] = f"{fitted.relaxation:.2f}"
+    elif not options.reml:
         entries |= {name.upper(): f"{information_criterion(fitted, name):.3f}" for name in ("aic", "bic")}
     entries["No. Observations"] = f"{len(design.y):,}"
     if analysis.problem.is_mixed:
@@ -112,38 +117,21 @@ def _on_errors(fitted: Fitted) -> list[str]:
             )
     elif not fitted.correction:
         found.append("Errors have no small-sample correction, and can be much too small with few subjects.")
-    if u < problem.pooled.r or _how_chosen(analysis, u) != "given":
+    if not isinstance(fitted, Relaxed) and (u < problem.pooled.r or _how_chosen(analysis, u) != "given"):
         remedy = "" if analysis.options.u == "cv" else "; bootstrap(reselect=True) allows for its choice"
         found.append(f"Errors and p-values take u = {u} as given{remedy}.")
     return found
 
 
-def _on_degrees_of_freedom(df: pd.Series) -> list[str]:
-    terms = df[df < _FEW_DF].index.unique("term")
-    if terms.empty:
-        return []
-    return [
-        f"Very few subjects inform {listing(terms)}: with under {_FEW_DF} degrees of freedom, errors are unreliable."
-    ]
-
-
 def _on_dimension(analysis: Analysis, u: int, selection: pd.DataFrame) -> list[str]:
     design, r = analysis.problem.design, len(selection) - 1
     found = []
-    if u == 0:
-        found.append("At u = 0 the envelope's coefficients are fixed at zero, so they have no errors or p-values.")
-    if u == r:
-        found.append("At u = r this is the standard model: the envelope gains nothing.")
-    elif set(design.terms) - set(design.envelope_terms) - {"Intercept"} and design.free.shape[1] > 1:
+    if u < r and set(design.terms) - set(design.envelope_terms) - {"Intercept"} and design.free.shape[1] > 1:
         found.append(f"Partial envelope: it constrains only {', '.join(design.envelope_terms)}.")
         inside = [set(term.split(":")) for term in design.envelope_terms]
         free = [term for term in design.terms if term not in design.envelope_terms]
         if crossed := [term for term in free if any(parts < set(term.split(":")) for parts in inside)]:
             found.append(f"With {listing(crossed)} free, the fit depends on the other variables' origin and coding.")
-    if selection["lr_pvalue"][u] < _POOR_FIT:
-        found.append(
-            f"u = {u} fits much worse than u = {r}, so the estimates may be biased; compare the standard results."
-        )
     weights = selection["weight"]
     if weights.max() < _SPLIT_WEIGHT:
         shares = ", ".join(f"{weight:.2f} on u = {v}" for v, weight in weights[weights >= 0.02].items())
@@ -179,12 +167,6 @@ def _on_fit(analysis: Analysis, u: int) -> list[str]:
                 f"The random-effect covariance is singular (rank {np.sum(sizes >= SINGULAR)} of {len(sizes)}). "
                 "That is a valid maximum on the boundary."
             )
-    spreads, names = np.sqrt(estimate.cov_resid.diagonal()), problem.design.response_names
     if problem.standardize:
         found.append("The envelope was fitted to standardised responses. Estimates are in the original units.")
-    elif spreads.max() > _SPREAD_RATIO * spreads.min():
-        found.append(
-            f"The residual spread of {names[spreads.argmax()]} is {spreads.max() / spreads.min():,.0f} times that of "
-            f"{names[spreads.argmin()]}. An envelope depends on the responses' units: consider standardize=True."
-        )
     return found

@@ -35,7 +35,15 @@ class Summary:
     Made by the ``summary`` methods. Names from the data come out as plain text in every format.
     """
 
-    def __init__(self, title: str, facts: Mapping[str, str], sections: Sequence[Section], notes: Sequence[str]) -> None:
+    def __init__(
+        self,
+        title: str,
+        facts: Mapping[str, str],
+        sections: Sequence[Section],
+        notes: Sequence[str],
+        lead: Sequence[str] = (),
+    ) -> None:
+        self._lead = [escaping.one_line(paragraph) for paragraph in lead]
         self._title, self._facts, self._sections = title, dict(facts), list(sections)
         self._notes = [f"[{i}] {escaping.one_line(note)}" for i, note in enumerate(notes, 1)]
 
@@ -74,6 +82,9 @@ class Summary:
         for a, b, c, d in self._fact_rows:
             gap = width - sum(facts) - 4
             lines.append(f"{a:<{facts[0]}}  {b:<{facts[1] + gap}}{c:<{facts[2]}}  {d:>{facts[3]}}".rstrip())
+        lines += ["-" * width] * bool(self._lead)
+        for paragraph in self._lead:
+            lines += textwrap.wrap(paragraph, width, break_on_hyphens=False)
         for section, rows, columns in zip(self._sections, tables, widths):
             lines += ["-" * width] * (lines[-1] != "=" * width) + _aligned(rows, columns, width)
             lines += textwrap.wrap(escaping.one_line(section.footer), width)
@@ -104,6 +115,7 @@ class Summary:
 
         lines = ['<table class="simpletable">', f"<caption>{text(self._title)}</caption>"]
         lines += [*(row(cells, (0, 2)) for cells in self._fact_rows), "</table>"]
+        lines += [f"<p>{text(paragraph)}</p>" for paragraph in self._lead]
         for section in self._sections:
             header, *body = section.rows
             lines += ['<table class="simpletable">', f"<thead>{row(header, range(len(header)))}</thead>"]
@@ -126,6 +138,7 @@ class Summary:
 
         lines = [r"\begin{center}", rf"\textbf{{{escaping.latex(self._title)}}}\par\medskip"]
         lines += tabular("lllr", [], self._fact_rows)
+        lines += [escaping.latex(paragraph) + r"\par\medskip" for paragraph in self._lead]
         for section in self._sections:
             header, *body = section.rows
             lines += tabular("l" + "r" * (len(header) - 1), [header], body)
@@ -139,7 +152,7 @@ class Summary:
         -------
         str
         """
-        rows = [[self._title], *self._fact_rows]
+        rows = [[self._title], *self._fact_rows, *([paragraph] for paragraph in self._lead)]
         for section in self._sections:
             rows += [[], *section.rows, *[[section.footer]] * bool(section.footer)]
         rows += [[], *([note] for note in self._notes)]

@@ -1,11 +1,16 @@
 """A bootstrap that keeps its replicates."""
 
+from typing import TYPE_CHECKING, Any
+
 import pandas as pd
 
 from meenvelope.fitting.resampled import Resampled
-from meenvelope.post import frames, replicates
+from meenvelope.post import coefficients, hypotheses, replicates
 from meenvelope.report.bootstrap import bootstrap_summary
 from meenvelope.report.summary import Summary
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
 class BootstrapResults:
@@ -25,7 +30,7 @@ class BootstrapResults:
         return f"<BootstrapResults: {kept} of {self.n_boot} {self._resampled.plan.kind} replicates>"
 
     def _column(self, name: str) -> pd.DataFrame:
-        return frames.column_by_term(self._resampled.analysis.problem.design, self.summary_frame(), name)
+        return coefficients.column(self._resampled, name)
 
     @property
     def n_boot(self) -> int:
@@ -112,6 +117,59 @@ class BootstrapResults:
             As ``EnvelopeResults.summary_frame``.
         """
         return replicates.summary_frame(self._resampled, alpha, method)
+
+    def t_test(self, r_matrix: Any) -> "ContrastResults":
+        """Test linear combinations of the coefficients one at a time, with these replicates' errors.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in ``EnvelopeResults.t_test``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.t_test(self._resampled, r_matrix)
+
+    def wald_test(self, r_matrix: Any) -> "ContrastResults":
+        """Test linear constraints jointly, as ``EnvelopeResults.wald_test`` does.
+
+        Where that needs the standard model's test, the standard model is fitted to the same resamples.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.wald_test(self._resampled, r_matrix)
+
+    def wald_test_terms(self) -> "WaldTestResults":
+        """Test for each term whether it moves any response, as `wald_test` does.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        return hypotheses.wald_test_terms(self._resampled)
+
+    def adjusted_pvalues(self, method: str = "holm") -> pd.DataFrame:
+        """Return p-values adjusted over the responses, one family for each term.
+
+        Parameters
+        ----------
+        method : str
+            As in ``EnvelopeResults.adjusted_pvalues``; ``"max-t"`` uses these replicates.
+
+        Returns
+        -------
+        DataFrame
+            Terms x responses.
+        """
+        return coefficients.adjusted_pvalues(self._resampled, method)
 
     def variance_components(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """Return the entries of ``cov_resid`` and ``cov_re`` with their errors and intervals.

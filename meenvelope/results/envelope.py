@@ -9,6 +9,7 @@ import pandas as pd
 from meenvelope._arguments import check_flag, check_fraction
 from meenvelope.estimation.estimate import OptimizerRecord
 from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.relaxed import Relaxed, relaxed
 from meenvelope.fitting.resampled import resample
 from meenvelope.post import coefficients, conditional, frames, hypotheses, parameters, prediction, selection
 from meenvelope.post.likelihood_ratio import likelihood_ratio_test
@@ -37,9 +38,11 @@ class EnvelopeResults(Generic[Model]):
 
     def __init__(self, model: Model, fitted: Fitted) -> None:
         self._model, self._fitted = model, fitted
+        self._relaxed: Fitted | None = None
 
     def __repr__(self) -> str:
-        return f"<EnvelopeResults: u = {self.u} of {self._fitted.r}, llf = {self.llf:.3f}, {self.nobs:,} rows>"
+        moved = f", relaxed by {self.relaxation:.2f}" if isinstance(self._fitted, Relaxed) else ""
+        return f"<EnvelopeResults: u = {self.u} of {self._fitted.r}{moved}, llf = {self.llf:.3f}, {self.nobs:,} rows>"
 
     def _view(self, fitted: Fitted) -> "EnvelopeResults[Model]":
         return self if fitted is self._fitted else type(self)(self._model, fitted)
@@ -55,6 +58,23 @@ class EnvelopeResults(Generic[Model]):
     def standard(self) -> "EnvelopeResults[Model]":
         """The results at ``u = r``: the standard model, with the same kind of errors and the same resamples."""
         return self._view(self._fitted.standard)
+
+    @property
+    def relaxed(self) -> "EnvelopeResults[Model]":
+        """Results that treat the envelope as only approximately true. Report these.
+
+        The estimates move from the envelope's towards the standard model's as far as the data demand, and the
+        errors include that doubt. The intervals cover on average over the coefficients. `gamma`, `eta` and
+        `omega` stay those of the envelope; `aic` and `bic` are NaN.
+        """
+        if self._relaxed is None:
+            self._relaxed = relaxed(self._fitted)
+        return self._view(self._relaxed)
+
+    @property
+    def relaxation(self) -> float:
+        """How far the estimates lie from the envelope's, at 0, towards the standard model's, at 1."""
+        return self._fitted.relaxation
 
     def at(self, u: int) -> "EnvelopeResults[Model]":
         """Return the results at another dimension, reusing the fits behind `selection`.
@@ -261,6 +281,7 @@ class EnvelopeResults(Generic[Model]):
         -------
         DataFrame
             Indexed by (response, term). As in statsmodels, column 0 is the lower limit and 1 the upper.
+            Coefficients that ``u = 0`` fixes at zero have NaN.
         """
         return self.summary_frame(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
@@ -358,7 +379,7 @@ class EnvelopeResults(Generic[Model]):
 
         The envelope can make constraints redundant. The test counts only those that remain: that a term
         moves no response is ``u`` constraints, not ``r``. That needs the other terms to determine the
-        envelope. If they do not, as when it has one term, the standard model's test is returned.
+        envelope. If they do not, as when it has one term or ``u = 0``, the standard model's test is returned.
 
         Parameters
         ----------
@@ -379,7 +400,8 @@ class EnvelopeResults(Generic[Model]):
         -------
         statsmodels.stats.contrast.WaldTestResults
             Its ``table`` has a row for each term, with ``statistic``, ``pvalue``, ``df_constraint`` and
-            for F tests ``df_denom``. Terms that ``u = 0`` fixes at zero are NaN.
+            for F tests ``df_denom``. Its ``test``, which it prints too, says whose estimates each row tests:
+            ``"envelope"``, ``"relaxed"`` or ``"standard"``.
         """
         return hypotheses.wald_test_terms(self._fitted)
 
@@ -387,7 +409,8 @@ class EnvelopeResults(Generic[Model]):
         """Test a nested fit against this one by their likelihood ratio.
 
         The fit may have fewer terms, a smaller ``u`` or fewer random terms. In the last case the null
-        hypothesis is on the boundary, and the p-value is conservative.
+        hypothesis is on the boundary, and the p-value is conservative. A fit with fewer terms must leave the
+        same terms free. If it has none in an envelope, the degrees of freedom are the standard model's.
 
         Parameters
         ----------

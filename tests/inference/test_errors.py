@@ -124,7 +124,13 @@ def test_coefficients_fixed_at_zero_have_no_pvalues(fit, cov_type):
     assert (results.params[1:] == 0).all(axis=None)
     assert results.pvalues[1:].isna().all(axis=None)
     assert results.pvalues[:1].notna().all(axis=None)
-    assert results.wald_test_terms().table["pvalue"][1:].isna().all()
+    for intervals in (results.conf_int(), results.bootstrap().conf_int(method="percentile")):
+        assert intervals.drop(index="Intercept", level=1).isna().all(axis=None)
+    assert np.isnan(results.t_test("y1:x1 = 0").conf_int()).all()
+    tests = results.wald_test_terms()
+    assert tests.table[1:].equals(results.standard.wald_test_terms().table[1:])
+    assert tests.test.tolist() == ["envelope", "standard", "standard", "standard"]
+    assert "standard" in str(tests)
     assert "fixed at zero" in str(results.summary())
 
 

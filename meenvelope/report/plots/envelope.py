@@ -43,7 +43,7 @@ def coefficients(frames: Mapping[str, pd.DataFrame], terms: Sequence[str], ax: A
     for i, (panel, term) in enumerate(zip(axes, terms)):
         for (name, frame), shift, marker, color in zip(frames.items(), (-0.15, 0.15), "os", ("C0", "C1")):
             rows = frame.xs(term, level="term")
-            reach = [rows["coef"] - rows["ci_lower"], rows["ci_upper"] - rows["coef"]]
+            reach = [rows["coef"] - rows["ci_lower"], rows["ci_upper"] - rows["coef"]]  # NaN draws no bar
             panel.errorbar(rows["coef"], places + shift, xerr=reach, fmt=marker, markersize=4, color=color, label=name)
         panel.axvline(0, **_REFERENCE)
         panel.set_title(label(term), fontsize="medium")

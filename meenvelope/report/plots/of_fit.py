@@ -10,6 +10,7 @@ from meenvelope._arguments import check_choice
 from meenvelope._wording import show
 from meenvelope.data.subjects import find_subjects
 from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.post import conditional, parameters
 from meenvelope.post.coefficients import se_ratio, summary_frame
 from meenvelope.post.names import response_names, term_columns
@@ -30,9 +31,9 @@ def selection(fitted: Fitted, criterion: str, ax: Axes | None) -> Figure:
 
 
 def coefficients(fitted: Fitted, terms: Names, alpha: float, ax: Any) -> Figure:
-    columns = term_columns(fitted.design, terms)
+    columns, name = term_columns(fitted.design, terms), "Relaxed" if isinstance(fitted, Relaxed) else "Envelope"
     frames = {
-        f"Envelope (u = {fitted.u})": summary_frame(fitted, alpha),
+        f"{name} (u = {fitted.u})": summary_frame(fitted, alpha),
         "Standard": summary_frame(fitted.standard, alpha),
     }
     return envelope.coefficients(frames, columns, ax)
@@ -44,7 +45,8 @@ def _require_envelope(fitted: Fitted, what: str) -> None:
 
 
 def error_ratios(fitted: Fitted, terms: Names, ax: Axes | None) -> Figure:
-    _require_envelope(fitted, "error ratios")
+    if not isinstance(fitted, Relaxed):
+        _require_envelope(fitted, "error ratios")
     return envelope.error_ratios(se_ratio(fitted).loc[term_columns(fitted.design, terms)].to_numpy().ravel(), ax)
 
 

@@ -1,0 +1,21 @@
+"""The standard model's errors as a yardstick, without a second bootstrap."""
+
+from meenvelope._typing import Array
+from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.relaxed import Relaxed
+from meenvelope.inference.contrasts import Coefficients
+from meenvelope.inference.information import TooLarge
+from meenvelope.inference.uncertainty import FixedDf
+
+
+def standard_errors(fitted: Fitted) -> Array:
+    """(k, r). The sandwich stands in for a bootstrap that these results do not need anyway."""
+    standard = fitted.standard
+    if fitted.cov_type != "bootstrap" or isinstance(fitted, Relaxed):
+        try:
+            return standard.coefficients.table.std_err
+        except TooLarge:  # the envelope's fewer coefficients were within the limit
+            pass
+    model_based, sandwich = fitted.analysis.standard_roots()
+    errors = FixedDf(model_based if fitted.cov_type == "asymptotic" else sandwich)
+    return Coefficients(standard.estimate, fitted.problem.coordinates, errors).table.std_err

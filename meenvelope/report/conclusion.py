@@ -1,0 +1,65 @@
+"""The few lines at the head of a summary: what the envelope claims, and what that rests on."""
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._wording import listing
+from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.relaxed import Relaxed
+from meenvelope.post.frames import ratio
+from meenvelope.post.standard_errors import standard_errors
+
+_POOR_FIT = 0.001  # the p-value of the test against u = r
+_SPREAD_RATIO = 10  # beyond this the envelope is mostly a matter of units
+
+
+def conclusion(fitted: Fitted, selection: pd.DataFrame) -> list[str]:
+    if fitted.u == fitted.r:
+        return ["At u = r this is the standard model: the envelope gains nothing.", *_on_units(fitted)]
+    precision, distance = _against_standard(fitted)
+    if isinstance(fitted, Relaxed):
+        return [
+            f"These estimates lie {fitted.relaxation:.0%} of the way from the envelope's to the standard model's. "
+            f"{precision} {distance}",
+            "The intervals do not assume that the envelope is exact. They aim to cover on average over the "
+            "coefficients, not for each one; res.standard does that.",
+            *_on_units(fitted),
+        ]
+    if fitted.u == 0:
+        precision = (
+            f"At u = 0 the envelope's coefficients ({listing(fitted.design.envelope_terms, 4)}) are fixed at zero, "
+            "with no intervals. That does not show that they are zero."
+        )
+    lines = [f"{precision} {distance}"]
+    if selection["lr_pvalue"][fitted.u] < _POOR_FIT:
+        lines.append(f"u = {fitted.u} fits much worse than u = {fitted.r}, so the estimates may be biased.")
+    lines.append(
+        "The intervals assume that the envelope is exact, which no test can confirm. Those of res.relaxed do not: "
+        "report them."
+    )
+    return lines + _on_units(fitted)
+
+
+def _against_standard(fitted: Fitted) -> tuple[str, str]:
+    """One sentence on the errors of the constrained coefficients, and one on their estimates."""
+    design, rows = fitted.design, fitted.design.constrained.argmax(axis=0)
+    yardstick = standard_errors(fitted)[rows]
+    errors = np.nan_to_num(ratio(fitted.coefficients.table.std_err[rows], yardstick), nan=1)
+    gaps = np.nan_to_num(ratio(np.abs(fitted.estimate.params - fitted.standard.estimate.params)[rows], yardstick))
+    term, response = np.unravel_index(gaps.argmax(), gaps.shape)
+    claim = "Their errors are" if isinstance(fitted, Relaxed) else "The envelope claims errors"
+    return (
+        f"{claim} about {np.median(errors):.2f} times the standard model's (median; {errors.min():.2f} at best).",
+        f"The estimates differ from the standard model's by {gaps.mean():.1f} of its errors on average, and by up "
+        f"to {gaps.max():.1f} ({design.response_names[response]}:{design.x_names[rows[term]]}).",
+    )
+
+
+def _on_units(fitted: Fitted) -> list[str]:
+    spreads, names = np.sqrt(fitted.estimate.cov_resid.diagonal()), fitted.design.response_names
+    if fitted.problem.standardize or spreads.max() <= _SPREAD_RATIO * spreads.min():
+        return []
+    return [
+        f"The residual spread of {names[spreads.argmax()]} is {spreads.max() / spreads.min():,.0f} times that of "
+        f"{names[spreads.argmin()]}. An envelope depends on the responses' units: consider standardize=True."
+    ]
