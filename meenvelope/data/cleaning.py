@@ -4,6 +4,7 @@ A clean column is a new Series with a default index. It holds float64, int64, bo
 categories, or objects (text, as a rule). Fitting and prediction both go through `clean_column`.
 """
 
+import datetime
 import numbers
 from decimal import Decimal
 from typing import Any
@@ -14,18 +15,23 @@ from pandas.api.types import infer_dtype
 
 from meenvelope._typing import Array
 from meenvelope._wording import show
-from meenvelope.data.text import explain_text
+from meenvelope.data.readers import XPORT_ZERO, plain_value
+from meenvelope.data.text import explain_labelled, explain_text
+
+_NUMBERS = (numbers.Real, Decimal)
+_STRAYS = (str, datetime.date, datetime.time, datetime.timedelta)  # what a spreadsheet may put among numbers
 
 
 def clean_column(values: pd.Series) -> pd.Series:
-    """Return a copy of a column in a plain dtype. Blank text is missing."""
+    """Return a copy of a column in a plain dtype. Bytes are text, and blank text is missing."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        blank = [level for level in dtype.categories if isinstance(level, str) and not level.strip()]
-        return pd.Series(values.array.remove_categories(blank) if blank else values.array.copy())
+        return _clean_categories(values.array)
     if dtype.kind in "iuf":
         if dtype.kind == "f" or values.hasnans:
-            return pd.Series(values.to_numpy(dtype=float, na_value=np.nan, copy=True), copy=False)
+            floats = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+            floats[floats == XPORT_ZERO] = 0
+            return pd.Series(floats, copy=False)
         too_large = dtype.kind == "u" and len(values) and values.max() >= 2**63
         return pd.Series(values.to_numpy(dtype=np.uint64 if too_large else np.int64, copy=True), copy=False)
     if dtype.kind == "b" and not values.hasnans:
@@ -39,26 +45,61 @@ def clean_column(values: pd.Series) -> pd.Series:
     return _clean_objects(values)
 
 
+def _clean_categories(values: pd.Categorical) -> pd.Series:
+    if values.categories.dtype.kind not in "OSUf" or isinstance(values.categories, pd.IntervalIndex):
+        return pd.Series(values.copy())
+    levels = values.categories.tolist()
+    plain = [plain_value(level) for level in levels]
+    if all(new is old for new, old in zip(plain, levels)):
+        return pd.Series(values.copy())
+    merged, distinct = pd.factorize(pd.Series(plain))
+    return pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[values.codes], distinct, values.ordered))
+
+
 def distinct_values(values: pd.Series) -> tuple[Array, pd.Index]:
     """Return codes (-1 where missing) and the distinct values as they stand."""
+    if values.dtype == np.int64 and len(values) and values.is_monotonic_increasing:  # as ids mostly are
+        numbers = values.to_numpy()
+        starts = np.flatnonzero(np.append(True, numbers[1:] != numbers[:-1]))
+        return np.repeat(np.arange(len(starts)), np.diff(starts, append=len(numbers))), pd.Index(numbers[starts])
+    if values.dtype.kind == "S":
+        values = values.astype(object)
     try:
         return pd.factorize(values)
-    except TypeError:
-        example = next(value for value in values if not pd.api.types.is_hashable(value))
-        raise TypeError(
-            f"Column {values.name!r} holds {show(example)}. Each cell must be one number or label."
-        ) from None
+    except TypeError:  # Stata's missing values cannot be hashed
+        values = pd.Series([plain_value(value) for value in values], dtype=object, name=values.name)
+    for value in values:
+        if not pd.api.types.is_hashable(value):
+            raise TypeError(f"Column {values.name!r} holds {show(value)}. Each cell must be one number or label.")
+    return pd.factorize(values)
+
+
+def _spell_stray_booleans(values: pd.Series) -> pd.Series:
+    """Make text of a TRUE among measurements, which would otherwise pass for 1."""
+    if values.dtype != object or infer_dtype(values, skipna=True) not in ("mixed", "mixed-integer"):
+        return values
+    is_boolean = np.array([isinstance(value, (bool, np.bool_)) for value in values])
+    if not is_boolean.any() or values.dropna().isin([0, 1]).all():
+        return values
+    return values.mask(is_boolean, values.astype(str).to_numpy())
 
 
 def _clean_objects(values: pd.Series) -> pd.Series:
     """Find out what a column of objects or strings holds, looking at each distinct value once."""
     codes, found = distinct_values(values)
+    if not is_text(found) and (spelt := _spell_stray_booleans(values)) is not values:
+        codes, found = distinct_values(spelt)
     distinct = np.array(found.to_numpy(dtype=object))
+    if infer_dtype(distinct) not in ("integer", "boolean"):
+        distinct = np.fromiter(map(plain_value, distinct), dtype=object, count=len(distinct))
+        if (blank := pd.isna(distinct)).any():
+            codes, distinct = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes], distinct[~blank]
     kind = infer_dtype(distinct)
     if kind.startswith("mixed"):
-        if all(isinstance(value, (numbers.Real, Decimal)) for value in distinct):
+        is_number = [isinstance(value, _NUMBERS) for value in distinct]
+        if all(is_number):
             kind = "floating"
-        elif any(isinstance(value, str) for value in distinct):  # as spreadsheets give
+        elif any(isinstance(value, _STRAYS if any(is_number) else str) for value in distinct):
             distinct, kind = np.array([str(value) for value in distinct], dtype=object), "string"
     complete = codes.min(initial=0) >= 0
     if kind == "integer" and np.abs(distinct).max() >= 2**63:
@@ -73,8 +114,6 @@ def _clean_objects(values: pd.Series) -> pd.Series:
         else:
             times = pd.to_timedelta(distinct)
         return pd.Series(times.array.take(codes, allow_fill=True))
-    if kind == "string":
-        distinct[[not value.strip() for value in distinct]] = np.nan
     return pd.Series(np.append(distinct, np.nan)[codes], dtype=object)
 
 
@@ -97,8 +136,18 @@ def parse_numbers(values: pd.Series) -> pd.Series:
         return values
 
 
-def why_not_numeric(name: str, values: pd.Series) -> str:
-    """Say what a clean column holds in place of numbers, and how to convert it."""
+def parse_dates(values: pd.Series) -> pd.Series:
+    """Parse year-month-day text, the one spelling of dates that cannot be misread."""
+    if not is_text(values):
+        return values
+    try:
+        return pd.to_datetime(values, format="ISO8601")
+    except ValueError:
+        return values
+
+
+def why_not_numeric(name: str, values: pd.Series, index: pd.Index) -> str:
+    """Say what a clean column, whose rows are labelled by `index`, holds in place of numbers, and what to do."""
     present = values.dropna()
     example = f", such as {show(present.iloc[0])}" if len(present) else ""
     column = f"data[{name!r}]"
@@ -113,19 +162,19 @@ def why_not_numeric(name: str, values: pd.Series) -> str:
             f"{column} / pd.Timedelta(days=1)."
         )
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return f"{name!r} is categorical. If its levels are measurements, convert it with .astype(float)."
+        return explain_labelled(name, values, index)
     if infer_dtype(present) == "boolean":
         return f"{name!r} is boolean{example}. To treat it as a measurement, convert it with .astype(float)."
     if is_text(values):
-        return explain_text(name, pd.Series(present.unique(), dtype=object))
+        return explain_text(name, values, index)
     return f"{name!r} holds values that are not real numbers{example}. Convert it with .astype(float)."
 
 
-def require_numbers(name: str, values: pd.Series, role: str) -> Array:
+def require_numbers(name: str, values: pd.Series, role: str, index: pd.Index) -> Array:
     """Return a clean column as floats, or refuse it."""
     values = parse_numbers(values)
     if values.dtype.kind not in "iuf":
-        raise ValueError(f"{role} must be numeric, but {why_not_numeric(name, values)}")
+        raise ValueError(f"{role} must be numeric, but {why_not_numeric(name, values, index)}")
     return values.to_numpy(dtype=float)
 
 

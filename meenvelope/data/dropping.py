@@ -1,6 +1,7 @@
 """Leaving rows out, and keeping count of why."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ MISSING_OPTIONS = ("available", "drop", "mean", "raise")
 class RowFilter:
     """The rows that are still in use. Each dropped row is counted under its first cause."""
 
-    def __init__(self, index: pd.Index, missing: str) -> None:
+    def __init__(self, index: pd.Index, missing: str, outside_subset: int = 0) -> None:
         if not isinstance(missing, str) or missing not in MISSING_OPTIONS:
             raise ValueError(f"missing must be one of {listing(MISSING_OPTIONS)}, not {show(missing)}.")
         if not len(index):
@@ -22,6 +23,7 @@ class RowFilter:
         self.missing = missing
         self.rows = np.arange(len(index))
         self._index = index
+        self._outside_subset = outside_subset
         self._causes: list[str] = []
 
     @property
@@ -32,6 +34,18 @@ class RowFilter:
     def notes(self) -> list[str]:
         dropped, total = len(self._index) - len(self.rows), len(self._index)
         return [f"Dropped {dropped:,} of {total:,} rows: {'; '.join(self._causes)}."] if dropped else []
+
+    @contextmanager
+    def blamed_first(self, advise: Callable[[], list[str]] = list) -> Iterator[None]:
+        """Open a refusal with the rows that have gone, which may be its real cause, and what `advise` makes of them."""
+        try:
+            yield
+        except ValueError as error:
+            message, advice = str(error), advise() if self.notes else []
+            told = [f"subset leaves out {count(self._outside_subset, 'row')}."] if self._outside_subset else []
+            told += [*self.notes, *advice, message] if len(self.rows) else [message, *advice]
+            error.args = (" ".join(told),)
+            raise
 
     def drop(
         self,
@@ -65,7 +79,7 @@ class RowFilter:
                 self._apply(kept, combine.reduce(list(masks_by_name.values())), cause, masks_by_name)
         self.rows = self.rows[kept]
         if not len(self.rows):
-            raise ValueError(f"No rows are left to fit. {self.notes[0]} Remove the columns at fault.")
+            raise ValueError(f"No rows are left to fit. {self.notes[0]} Fill in or remove the columns at fault.")
         return kept
 
     def _apply(self, kept: Array, lost: Array, cause: str, masks: Mapping[str, Array]) -> None:

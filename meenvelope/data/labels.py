@@ -5,11 +5,12 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.data.cleaning import clean_column, distinct_values, is_text
+from meenvelope.data.readers import decoded
 
 
-def as_index(values: pd.Series | list) -> pd.Index:
-    """Return a flat index, also of tuples."""
-    return pd.Index(values, tupleize_cols=False)
+def as_index(values: list) -> pd.Index:
+    """Return a flat index, also of tuples. Bytes are text, as in a clean column."""
+    return pd.Index([decoded(value) for value in values], tupleize_cols=False)
 
 
 def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
@@ -17,6 +18,8 @@ def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
     codes, found = distinct_values(values)
     if isinstance(found, pd.CategoricalIndex):
         found = found.categories.take(found.codes)
+    if found.dtype == np.int64:
+        return codes, found
     # Cleaning comes second, when no missing value is left to turn large integer ids into floats.
     merged, distinct = pd.factorize(clean_column(pd.Series(found)))
     return np.append(merged, -1)[codes], distinct
@@ -33,6 +36,8 @@ def reorder(codes: Array, labels: pd.Index, order: Array) -> tuple[Array, pd.Ind
     """Put the labels in the given order, leave out those that no code uses, and renumber the codes."""
     used = np.bincount(codes + 1, minlength=len(labels) + 1)[1:] > 0
     order = order[used[order]]
+    if np.array_equal(order, np.arange(len(labels))):
+        return codes, labels
     renumbered = np.full(len(labels) + 1, -1)
     renumbered[order] = np.arange(len(order))
     return renumbered[codes], labels[order]
@@ -49,7 +54,7 @@ def sort_subjects(codes: Array, labels: pd.Index) -> tuple[Array, pd.Index]:
         labels = labels.astype(np.int64)
     order = sort_order(labels)
     if is_text(labels):
-        labels = as_index(labels.tolist())
+        labels = pd.Index(labels.tolist())
         order = order[np.argsort(_as_numbers(labels).to_numpy()[order], kind="stable")]
     return reorder(codes, labels, order)
 

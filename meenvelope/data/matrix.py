@@ -24,7 +24,7 @@ class Matrix:
         self.table = Table(values)
         self.n_rows, self.width = values.shape
         labels = list(values.columns)
-        self.names = None if labels in (list(range(self.width)), [""]) else tuple(map(str, labels))
+        self.names = None if labels in (list(range(self.width)), [""]) else tuple(self.table.names[: self.width])
         if not self.width:
             advice = "Pass at least one." if argument != "exog" else "There is nothing to put in the envelope."
             raise ValueError(f"{argument} has no columns. {advice}")
@@ -62,7 +62,7 @@ class Matrix:
             if not responses and pd.api.types.infer_dtype(column, skipna=True) == "boolean":
                 column = column.astype(float)
             matrix[:, j] = require_numbers(
-                name, column, "A response" if responses else f"Each column of {self.argument}"
+                name, column, "A response" if responses else f"Each column of {self.argument}", index
             )
             refuse_infinite(name, matrix[:, j], index)
         return matrix

@@ -8,7 +8,7 @@ import pandas as pd
 from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
 from meenvelope._wording import listing, show
-from meenvelope.data.cleaning import clean_column, is_text, parse_numbers, refuse_infinite
+from meenvelope.data.cleaning import clean_column, is_text, parse_dates, parse_numbers, refuse_infinite
 from meenvelope.data.labels import factorize, match_labels
 from meenvelope.data.table import Table, align
 from meenvelope.data.text import ALIKE, fold
@@ -73,7 +73,7 @@ def clean_time(values: pd.Series, index: pd.Index) -> pd.Series:
     else:
         if isinstance(time.dtype, pd.CategoricalDtype):
             time = clean_column(time.astype(object))
-        time = _parse_dates(parse_numbers(time))
+        time = parse_dates(parse_numbers(time))
         if time.dtype.kind not in "iufbmM":
             raise ValueError(
                 f"The time column {name!r} holds values such as {show(time.dropna().iloc[0])}, whose order "
@@ -83,13 +83,3 @@ def clean_time(values: pd.Series, index: pd.Index) -> pd.Series:
         if time.dtype.kind == "f":
             refuse_infinite(name, time.to_numpy(), index)
     return time.set_axis(index).rename(name)
-
-
-def _parse_dates(time: pd.Series) -> pd.Series:
-    """Parse year-month-day text, the one spelling of dates that cannot be misread."""
-    if not is_text(time):
-        return time
-    try:
-        return pd.to_datetime(time, format="ISO8601")
-    except ValueError:
-        return time

@@ -1,8 +1,9 @@
 """The user's data: finding columns by name, and lining other inputs up with its rows."""
 
+import itertools
 import re
 import unicodedata
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope._wording import count, listing, show, suggest
+from meenvelope.data.layout import explain_name_in_cells, explain_shift, explain_wide
+from meenvelope.data.readers import decoded
 
 
 def plain_name(name: Hashable) -> str:
@@ -42,9 +45,9 @@ class Table:
         self._polars = is_polars(data, "DataFrame")
         self._frame = data if self._polars else _to_frame(data)
         self.index = pd.RangeIndex(len(data)) if self._polars else self._frame.index
-        self.names = [str(name) for name in self._frame.columns]
+        self.names = [str(decoded(name)) for name in self._frame.columns]
         self._width = len(self.names)
-        self.names += [str(name) for name in self.index.names if name is not None]
+        self.names += [str(decoded(name)) for name in self.index.names if name is not None]
         self._plain_names = [plain_name(name) for name in self.names]
 
     def _positions(self, name: str) -> list[int]:
@@ -92,13 +95,36 @@ class Table:
                         f"The whole header is in one column, {show(column)}: read the file again with "
                         f"sep={separator!r}."
                     )
+        if wide := explain_wide(name, self.names):
+            return wide
+        for column in self.names:
             if name in re.findall(r"\w+", column) and not column.isidentifier():
                 return f"Did you mean {column!r}? In a formula, write it as Q({column!r})."
-        top = [self.index[:10].to_frame(), pd.DataFrame(self._frame.head(10).to_numpy())]
-        cells = [cell for part in top for cell in part.to_numpy().flat if isinstance(cell, str)]
-        if any(name in re.split(r"[;\t|]", cell) for cell in cells):
-            return "That name is in one of the first rows: read the file again with skiprows= or header=."
-        return suggest(name, self.names, "columns")
+        levels = [pd.Series(self.index.get_level_values(level)) for level in range(self.index.nlevels)]
+        in_cells = explain_name_in_cells(name, itertools.chain(map(self.column_at, range(self._width)), levels))
+        return in_cells or suggest(name, self.names, "columns")
+
+    def doubts_about_shift(self, used: Iterable[str]) -> list[str]:
+        """Return a note if the columns seem to have slipped under the wrong names. The model reads those `used`."""
+        if self._polars or not self._width:
+            return []
+        in_use = any(self._width - 1 in self._positions(name) for name in used)
+        doubt = explain_shift(self.index, self.column_at(self._width - 1), in_use)
+        return [] if doubt is None else [doubt]
+
+    def repeats(self, rows: Array, kinds: Array) -> Array:
+        """Mark each of the `rows` that equals an earlier one of the same kind in every named column."""
+        tied = np.arange(len(rows))
+        for position in range(len(self.names)):
+            column = self.column_at(position).iloc[rows[tied]]
+            try:
+                codes, distinct = pd.factorize(column, use_na_sentinel=False)
+            except (TypeError, NotImplementedError):  # a column that the model does not use may hold anything
+                codes, distinct = pd.factorize(column.map(repr))
+            kinds = pd.factorize(kinds * len(distinct) + codes)[0]
+            still = np.bincount(kinds)[kinds] > 1
+            tied, kinds = tied[still], kinds[still]
+        return np.isin(np.arange(len(rows)), tied[pd.Series(kinds).duplicated().to_numpy()])
 
     def lookup(self, source: Any, argument: str) -> pd.Series:
         """Return one value a row from a column name, a Series or an array."""

@@ -3,8 +3,10 @@
 import re
 import unicodedata
 
+import numpy as np
 import pandas as pd
 
+from meenvelope._typing import Array
 from meenvelope._wording import count, listing, show
 
 _PLAIN_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -15,7 +17,8 @@ _WRITTEN_NUMBER = r"[\s<>=≤≥$€£¥('−+-]*[.,]?\d[\d.,'’\s]*(?:[eE][-+]
 _DATE = r"\s*(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](?:\d\d?|[A-Za-z]{3})[-/.]\d{2,4})(?:[ T]\d.*)?\s*"
 _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\s\x00-\x1f\u200b-\u200f\ufeff]+|\.\s*$")
 ALIKE = "only in case or spaces, or in how they are typed"
-_MISSING_MARKS = {".", "?", "n/a", "na", "nan", "null", "#n/a", "<na>"}
+_MISSING_MARK = r"(?i)\s*(?:\.[a-z_]?|\?+|--+|n/a|na|nan|null|<na>|#n/a|#(?:div/0|null|num|ref|value)!|#name\?)\s*"
+_FACTOR_LEVELS = 12  # a factor that is coded by numbers seldom has more levels than a year has months
 
 
 def _matching(distinct: pd.Series, pattern: str) -> pd.Series:
@@ -26,8 +29,17 @@ def _unreadable(distinct: pd.Series) -> pd.Series:
     return distinct.drop(_matching(distinct, _PLAIN_NUMBER).index)
 
 
-def explain_text(name: str, distinct: pd.Series) -> str:
-    """Say why a column with these distinct strings is not numeric, and how to make it so."""
+def _distinct(values: pd.Series) -> pd.Series:
+    return pd.Series(values.dropna().unique(), dtype=object)
+
+
+def _first_row(values: pd.Series, value: object) -> int:
+    return int(np.argmax((values == value).to_numpy()))
+
+
+def explain_text(name: str, values: pd.Series, index: pd.Index) -> str:
+    """Say why a clean column of text, whose rows are labelled by `index`, is not numeric, and how to make it so."""
+    distinct = _distinct(values)
     odd = _unreadable(distinct.str.strip())
     if odd.empty:
         return f"{name!r} holds numbers as text, such as {show(distinct.iloc[0])}. Use pd.to_numeric."
@@ -47,11 +59,41 @@ def explain_text(name: str, distinct: pd.Series) -> str:
             f"{name!r} holds text such as {show(thousands.iloc[0])}. Read the file with thousands=',' if "
             "the commas separate thousands, or with decimal=',' if they are decimal commas."
         )
+    row = _first_row(values, distinct[odd.index[0]])
     if (odd == name).any():
-        return f"{name!r} holds its own name as text. Remove the repeated header row and read the file again."
+        return (
+            f"{name!r} holds its own name as text, in row {show(index[_first_row(values, name)])}. Remove the "
+            "repeated header row and read the file again."
+        )
+    if _matching(distinct, _WRITTEN_NUMBER).empty:  # coercing would blank the column
+        return f"{name!r} holds text, such as {show(odd.iloc[0])} in row {show(index[row])}, and no numbers."
+    first = "in" if len(odd) == 1 else f"first {show(odd.iloc[0])} in"
+    found = (
+        f"{name!r} holds text that is not a plain number: {listing(sorted(odd), 3)}, {first} row {show(index[row])}."
+    )
+    if row == 0 and len(odd) == 1 and (values == values.iloc[0]).sum() == 1:
+        return f"{found} If that row holds units or labels, read the file with skiprows=[1]; if not, correct the value."
+    if len(odd) > len(distinct) / 2 and values.isin(distinct[odd.index]).sum() > values.count() / 2:
+        return f"{found} Most of its values are like those: rewrite them as plain numbers, as with .str.replace()."
     return (
-        f"{name!r} holds text that is not a plain number: {listing(odd, 3)}. Correct those values, or "
-        "mark them as missing with na_values= or pd.to_numeric(..., errors='coerce')."
+        f"{found} Correct those values, or mark them as missing with na_values= or pd.to_numeric(..., errors='coerce')."
+    )
+
+
+def explain_labelled(name: str, values: pd.Series, index: pd.Index) -> str:
+    """Say why a categorical column is not numeric, and how to make it so."""
+    categories = values.cat.categories
+    labels = categories[_unreadable(pd.Series(categories.astype(str), dtype=object)).index]
+    reread = "If it comes from Stata or SPSS, convert_categoricals=False reads the numbers behind the labels."
+    if labels.empty:
+        return f"{name!r} is categorical. If its levels are measurements, convert it with .astype(float)."
+    rows = np.flatnonzero(values.isin(labels))
+    example = f"{show(values.iloc[rows[0]])} in row {show(index[rows[0]])}" if len(rows) else show(labels[0])
+    if len(labels) == len(categories):
+        return f"{name!r} is categorical, with labels such as {example}. {reread}"
+    return (
+        f"{name!r} is categorical, with labels among its numbers, such as {example}. If every label marks a missing "
+        f"value, use pd.to_numeric(data[{name!r}].astype(object), errors='coerce'). {reread}"
     )
 
 
@@ -67,29 +109,52 @@ def _near_duplicates(distinct: pd.Series) -> list[str]:
     return [] if repeated.empty else distinct[folded == repeated.iloc[0]].tolist()
 
 
-def doubts_about_levels(name: str, levels: pd.Index, declared: bool) -> list[str]:
-    """Return notes on the text levels of a predictor. `declared` says that the user asked for a factor."""
-    distinct, doubts = pd.Series(levels, dtype=object), []
-    if alike := _near_duplicates(distinct):
-        doubts.append(
+def doubts_about_spelling(name: str, levels: pd.Index) -> list[str]:
+    """Return a note on text levels that read the same."""
+    if alike := _near_duplicates(pd.Series(levels, dtype=object)):
+        return [
             f"The levels {listing(alike)} of {name!r} differ {ALIKE}, and are kept apart. To merge them, "
             "use .str.strip().str.lower() or .replace()."
-        )
-    if declared:
-        return doubts
-    marks = distinct[distinct.str.strip().str.casefold().isin(_MISSING_MARKS)]
-    if len(_matching(distinct, f"{_WRITTEN_NUMBER}|{_DATE}")) > (len(distinct) - len(marks)) / 2:
-        doubts.append(
-            f"The predictor {name!r} looks numeric but is used as a factor with "
-            f"{count(len(distinct), 'level')}: {explain_text(name, distinct)} "
-            "If it is a factor, wrap it in C()."
-        )
-    elif len(marks):
-        doubts.append(
-            f"The level {show(marks.iloc[0])} of {name!r} looks like a mark for a missing value. If it is, "
-            "read the file with na_values=; if not, wrap the predictor in C()."
-        )
-    return doubts
+        ]
+    return []
+
+
+def looks_numeric(levels: pd.Index, codes: Array) -> bool:
+    """Whether most of the text levels, or of the (N,) rows that `codes` puts in them, are numbers or dates."""
+    distinct = pd.Series(levels, dtype=object)
+    numeric = _matching(distinct, f"{_WRITTEN_NUMBER}|{_DATE}").index
+    if len(numeric) > (len(distinct) - len(_matching(distinct, _MISSING_MARK))) / 2:
+        return True
+    return len(numeric) > 1 and bool(np.bincount(codes)[numeric].sum() > len(codes) / 2)
+
+
+def looks_labelled(dtype: pd.CategoricalDtype) -> bool:
+    """Whether categories are a measurement's values, as Stata's and SPSS's readers give if any has a label."""
+    categories = dtype.categories
+    many = len(categories) > _FACTOR_LEVELS
+    if categories.dtype.kind in "iuf":  # a label that no row has; .astype("category") on codes gives neither
+        return many and (bool(dtype.ordered) or categories.dtype.kind == "f")
+    is_label = np.array([isinstance(level, str) for level in categories])
+    if not is_label.all():
+        return bool(is_label.any()) and any(isinstance(level, (int, float, np.number)) for level in categories)
+    odd = _unreadable(pd.Series(categories, dtype=object))
+    return 0 < len(odd) < len(categories) / 2 and (many or len(_matching(odd, _MISSING_MARK)) > 0)
+
+
+def doubt_about_numbers(name: str, n_levels: int, cause: str) -> str:
+    return (
+        f"The predictor {name!r} looks numeric but is used as a factor with {count(n_levels, 'level')}: {cause} "
+        "If it is a factor, wrap it in C()."
+    )
+
+
+def doubts_about_marks(name: str, levels: pd.Index) -> list[str]:
+    """Return a note on a text level such as "." or "#N/A"."""
+    return [
+        f"The level {show(mark)} of {name!r} looks like a mark for a missing value. If it is, "
+        "read the file with na_values=; if not, wrap the predictor in C()."
+        for mark in _matching(pd.Series(levels, dtype=object), _MISSING_MARK).iloc[:1]
+    ]
 
 
 def doubts_about_ids(name: str, labels: pd.Index) -> list[str]:
@@ -111,7 +176,7 @@ def doubts_about_ids(name: str, labels: pd.Index) -> list[str]:
                 "pd.to_numeric."
             ]
     if len(odd) > len(distinct) / 5:
-        odd = odd[odd.str.strip().str.casefold().isin(_MISSING_MARKS)]
+        odd = _matching(odd, _MISSING_MARK)
     if odd.empty:
         return []
     return [

@@ -12,6 +12,8 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope._wording import count, listing, show
+from meenvelope.data.layout import MERGE_ROWS
+from meenvelope.data.sampling import scattered
 from meenvelope.design.rank import (
     PREDICTOR_TOLERANCE,
     RESPONSE_TOLERANCE,
@@ -90,15 +92,21 @@ class Checks:
             self._check_incomplete_responses()
 
     def _rows_with(self, responses: Array) -> Array:
-        return np.flatnonzero(self.observed[:, responses].all(axis=1))
+        return np.flatnonzero(self.observed.T[responses].all(axis=0))
 
     def _growing(self, rows: Array) -> Iterator[Array]:
         """Yield the rows of a sample of subjects if there are many, and then all the rows."""
         if len(rows) > 2 * _SAMPLE_ROWS:
-            # An irrational stride, as every m-th subject could be from one arm of a blocked trial.
-            sampled = np.arange(self.group.max() + 1) * np.sqrt(2) % 1 < _SAMPLE_ROWS / len(rows)
-            yield rows[sampled[self.group[rows]]]
+            yield self._sample(rows) if len(rows) < len(self.group) else self._sample_of_all
         yield rows
+
+    def _sample(self, rows: Array) -> Array:
+        sampled = scattered(self.group.max() + 1) < _SAMPLE_ROWS / len(rows)
+        return rows[sampled[self.group][rows]]
+
+    @cached_property
+    def _sample_of_all(self) -> Array:
+        return self._sample(np.arange(len(self.group)))
 
     def _collinear(self, columns: Columns, rows: Array) -> Dependence | None:
         for some in self._growing(rows):
@@ -211,7 +219,8 @@ class Checks:
         if len(apart):
             raise ValueError(
                 f"The responses {listing(self.y.names[j] for j in apart[0])} are never observed together in "
-                "one row, so their covariance cannot be estimated. Remove one, or fit separate models."
+                f"one row, so their covariance cannot be estimated. If a visit has a row for each, {MERGE_ROWS}. "
+                "Otherwise remove one, or fit separate models."
             )
         # Trying every subset is too slow. Take the largest testable set around each response.
         testable: dict[frozenset[int], bool] = {}

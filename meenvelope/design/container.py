@@ -38,6 +38,7 @@ class Design:
     missing: str
     imputed: Array | None  # (N, r), the cells filled under missing="mean"
     notes: tuple[str, ...]
+    suspect_responses: tuple[str, ...] = field(default=(), kw_only=True)  # seem to hold a missing-value code
     encoder: FormulaEncoder | ArrayEncoder = field(kw_only=True)
 
     def __post_init__(self) -> None:

@@ -12,7 +12,7 @@ from meenvelope.data.matrix import Matrix, shared_index
 from meenvelope.data.subjects import read_group_values
 from meenvelope.data.table import align
 from meenvelope.design.array_encoder import ArrayEncoder
-from meenvelope.design.assembly import SubjectIds, assemble
+from meenvelope.design.assembly import Inputs, SubjectIds, assemble, check_matrices
 from meenvelope.design.checks import Columns
 from meenvelope.design.container import Design
 
@@ -40,23 +40,32 @@ def design_from_arrays(
         predictors[name] = mask | predictors.get(name, False)
     if exog_re is None and "Intercept" not in parts[1].names:
         predictors.pop("Intercept", None)  # the default ones are never missing, even in an empty row
-    kept = rows.drop(subjects.missing, predictors, _missing(parts[0]))
-    y, x, z = parts if kept.all() else (Columns(part.values[kept], part.names) for part in parts)
+
+    def advise() -> list[str]:
+        return subjects.advice_on_gaps({name: pd.Series(column) for name, column in _by_name(parts[1]).items()})
+
+    with rows.blamed_first(advise):
+        kept = rows.drop(subjects.missing, predictors, _missing(parts[0]))
+        y, x, z = parts if kept.all() else (Columns(part.values[kept], part.names) for part in parts)
+        matrices = check_matrices(y, x, z, subjects, rows)
+    observed = Columns(np.where(matrices.absent, np.nan, y.values), y.names) if missing == "mean" else y
+    varying = {name: column for name, column in _by_name(x).items() if name != "Intercept"}
     return assemble(
-        y,
-        x,
-        z,
+        matrices,
+        Inputs(varying | _by_name(observed), {name: (name,) for name in y.names}, varying),
         terms={name: (j,) for j, name in enumerate(x.names)},
         variables={},
         envelope=envelope,
-        subjects=subjects,
         time=None if time is None else align(time, index, "time"),
         rows=rows,
-        doubts=[],
         formula=None,
         re_formula=None,
         encoder=ArrayEncoder(tuple(matrix.argument for matrix in given if matrix.names), exog_re is None),
     )
+
+
+def _by_name(part: Columns) -> dict[str, Array]:
+    return dict(zip(part.names, part.values.T))
 
 
 def _missing(part: Columns) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """Building a design from a formula and a DataFrame."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,10 @@ from meenvelope.data.labels import factorize, match_labels
 from meenvelope.data.limits import check_size
 from meenvelope.data.subjects import ONE_GROUPING_FACTOR, read_groups
 from meenvelope.data.table import Table
-from meenvelope.data.text import doubts_about_levels
-from meenvelope.design.assembly import SubjectIds, assemble
+from meenvelope.design.assembly import Inputs, Matrices, SubjectIds, assemble, check_matrices
 from meenvelope.design.checks import CollinearError, Columns
 from meenvelope.design.container import Design
+from meenvelope.design.factors import check_factors
 from meenvelope.formula.encoder import FormulaEncoder, Training, columns_of, compile_operands
 from meenvelope.formula.namespace import Expression, Scope
 from meenvelope.formula.operands import Frame, is_missing
@@ -45,42 +46,77 @@ def design_from_formula(
     ids, group_column = _read_ids(groups, parsed, table, mixed)
     selected = table.select(subset)
     times = None if time is None else take(table.lookup(time, "time"), selected)
-    rows = RowFilter(table.index if subset is None else table.index[selected], missing)
+    rows = RowFilter(table.index if subset is None else table.index[selected], missing, len(table) - len(selected))
     check_size(0, len(parsed.responses), {}, {})
     subjects = SubjectIds(None if ids is None else take(ids, selected))
     raw = {name: take(scope.column(name), selected) for name in columns_of(expressions, tuple(expressions))}
-    frame = _drop_missing_inputs(raw, parsed, expressions, subjects, rows)
-    training, kept = _train(parsed, expressions, frame, rows)
-    doubts = [
-        doubt
-        for operand in training.predictors.values()
-        if operand.text_levels is not None
-        for doubt in doubts_about_levels(operand.name, operand.text_levels, operand.declared)
-    ]
+    index = rows.index
+    doubts = table.doubts_about_shift([*raw, *(name for name in (group_column, time) if isinstance(name, str))])
+
+    def advise() -> list[str]:
+        return subjects.advice_on_gaps({name: clean_column(raw[name]) for name in _required(parsed, expressions)})
+
     try:
-        y, x, z = training.matrices()
-        fixed, random = training.codings
-        return assemble(
-            Columns(y, training.response_names),
-            Columns(x, fixed.names),
-            Columns(z, random.names),
-            terms=fixed.terms,
-            variables=_main_effects(training),
-            envelope=envelope,
-            subjects=subjects,
-            time=times,
-            rows=rows,
-            doubts=doubts,
-            formula=formula,
-            re_formula=parsed.re_formula,
-            encoder=FormulaEncoder(formula, re_formula, mixed, dict(frame.columns), kept, scope.captured, group_column),
-        )
+        with rows.blamed_first(advise):
+            frame = _drop_missing_inputs(raw, parsed, expressions, subjects, rows)
+            training, kept = _train(parsed, expressions, frame, rows)
+            notes, about_factors = check_factors(training, Frame(raw, index), rows.rows)
+            doubts += about_factors
+            matrices = _checked_matrices(training, subjects, rows)
     except ValueError as error:
-        # Misread text and empty cells show up as too many or collinear columns, so name that cause first.
-        cells = []
-        if isinstance(error, CollinearError):
-            cells = [cell for coding in training.codings for cell in coding.empty_cells(training.values)]
-        raise ValueError(" ".join([*doubts, *cells[:1], str(error)])) from None
+        # Misread text and shifted columns show up as too many, collinear or empty columns, so name that cause first.
+        raise ValueError(" ".join([*doubts, str(error)])) from error.__cause__
+    inputs = replace(
+        _inputs(training, frame, kept),
+        table=table,
+        positions=rows.rows if subset is None else selected[rows.rows],
+        notes=notes,
+        doubts=doubts,
+    )
+    fitted = matrices.y.values, matrices.x.values, matrices.z.values
+    return assemble(
+        matrices,
+        inputs,
+        terms=training.codings[0].terms,
+        variables=_main_effects(training),
+        envelope=envelope,
+        time=times,
+        rows=rows,
+        formula=formula,
+        re_formula=parsed.re_formula,
+        encoder=FormulaEncoder(
+            formula, re_formula, mixed, dict(frame.columns), kept, scope.captured, group_column, fitted
+        ),
+    )
+
+
+def _checked_matrices(training: Training, subjects: SubjectIds, rows: RowFilter) -> Matrices:
+    y, x, z = training.matrices()
+    fixed, random = training.codings
+    try:
+        return check_matrices(
+            Columns(y, training.response_names), Columns(x, fixed.names), Columns(z, random.names), subjects, rows
+        )
+    except CollinearError as error:
+        cells = [cell for coding in training.codings for cell in coding.empty_cells(training.values)]
+        raise ValueError(" ".join([*cells[:1], str(error)])) from None
+
+
+def _inputs(training: Training, frame: Frame, kept: Array) -> Inputs:
+    rows = slice(None) if kept.all() else kept
+    made_from = [tuple(each.expression.columns.values()) for each in training.responses for _ in range(each.width)]
+    operands = [(operand, training.values[code]) for code, operand in training.predictors.items()]
+    return Inputs(
+        numbers={name: column.to_numpy()[rows] for name, column in frame.columns.items() if column.dtype.kind in "iuf"},
+        responses=dict(zip(training.response_names, made_from)),
+        predictors={each.name: values[:, 0] for each, values in operands if each.levels is None and each.width == 1},
+        factors={each.name: (values, each.levels) for each, values in operands if each.levels is not None},
+    )
+
+
+def _required(formula: Formula, expressions: dict[str, Expression]) -> list[str]:
+    """Return the columns in which a missing value costs the row."""
+    return list(dict.fromkeys(name for code in formula.predictors for name in expressions[code].required))
 
 
 def _refuse_response_as_predictor(formula: Formula, expressions: dict[str, Expression]) -> None:
@@ -156,10 +192,9 @@ def _drop_missing_inputs(
 
     columns = {name: clean(name, values) for name, values in raw.items()}
     frame = Frame(columns, rows.index)
-    required = dict.fromkeys(name for code in formula.predictors for name in expressions[code].required)
     kept = rows.drop(
         subjects.missing,
-        {name: ~frame.complete((name,)) for name in required},
+        {name: ~frame.complete((name,)) for name in _required(formula, expressions)},
         {expressions[code].name: ~frame.complete(expressions[code].required) for code in formula.responses},
     )
     if not kept.all():

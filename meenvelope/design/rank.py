@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from meenvelope._typing import Array
+from meenvelope.data.sampling import spread_sample
 
 PREDICTOR_TOLERANCE = 1e-9  # of a column's spread: lets a cubic in calendar years through
 RESPONSE_TOLERANCE = 1e-7  # beyond this the residual covariance is singular in double precision
@@ -76,6 +77,8 @@ def constant_weights(matrix: Array) -> Array | None:
         if column[0] != 0 and column[0] == column[-1] and (column == column[0]).all():
             weights[j] = 1 / column[0]
             return weights
+    if not dependences(*normalise(matrix[spread_sample(len(matrix))], True, PREDICTOR_TOLERANCE)[:2]):
+        return None
     centred, floors, scale = normalise(matrix, True, PREDICTOR_TOLERANCE)
     for found in dependences(centred, floors):
         weights = -found.weights / scale

@@ -13,14 +13,19 @@ import pandas as pd
 from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
 from meenvelope._wording import listing, unique_names
-from meenvelope.data.cleaning import clean_column, parse_numbers, refuse_infinite, require_numbers
+from meenvelope.data.conform import conform
 from meenvelope.data.limits import check_size
 from meenvelope.data.table import Table
 from meenvelope.formula.namespace import Expression, Scope
-from meenvelope.formula.operands import Frame, Operand, is_missing
+from meenvelope.formula.operands import Frame, Operand
 from meenvelope.formula.patsy_adapter import contrast_arguments, make_contrast
+from meenvelope.formula.row_dependence import depends_on_other_rows
 from meenvelope.formula.syntax import Formula, operands_of, parse
 from meenvelope.formula.terms import Coding, least_widths
+
+_DRIFT = 1e-7  # of a column's range: other libraries may round differently, but must not compute something else
+_ROUNDING = 1e-12  # of a column's size, for one whose range is next to nothing
+_FIT_AGAIN = "The estimates stand. To predict, use the libraries that the model was fitted with, or fit it again."
 
 
 def compile_operands(formula: Formula, scope: Scope) -> dict[str, Expression]:
@@ -108,6 +113,7 @@ class FormulaEncoder:
     kept: Array  # the rows left when those that a transform makes NaN are dropped too
     variables: dict[str, Any]  # taken from the caller
     group_column: str | None
+    matrices: tuple[Array, Array, Array] | None  # the design's y, x and z, which training again must give back
 
     def __getstate__(self) -> dict[str, Any]:
         variables = {name: _picklable(value) for name, value in self.variables.items()}
@@ -124,7 +130,15 @@ class FormulaEncoder:
 
     @cached_property
     def training(self) -> Training:
-        training = self.train()
+        """The formula trained again, on first use, and checked against the fitted matrices."""
+        try:
+            training = self.train()
+            rebuilt = training.matrices()
+        except ValueError as error:
+            raise ValueError(f"The formula no longer runs on the fitted rows. {error} {_FIT_AGAIN}") from error
+        names = training.response_names, *(coding.names for coding in training.codings)
+        for columns, again, fitted in zip(names, rebuilt, self.matrices or ()):
+            _refuse_drift(columns, again, fitted, may_be_missing=again is training.y)
         training.y = np.empty((0, 0))  # the design has its own
         return training
 
@@ -135,34 +149,35 @@ class FormulaEncoder:
         has_z = need_z or all(name in table for name in columns_of(training.expressions, tuple(random.operands)))
         codes = formula.predictors if has_z else operands_of(formula.fixed)
         frame = self._read(table, columns_of(training.expressions, codes))
-        values = {code: training.predictors[code].apply(frame) for code in codes}
-        for code in self.depending_on_other_rows:
-            name = training.predictors[code].name
+        dependent = [training.predictors[code].name for code in self.depending_on_other_rows]
+        for name in dependent + (self._dependent_responses if need_responses else []):
             warn(
                 f"{name!r} depends on the other rows of the data, so for new rows it may not mean what it "
                 "meant in the fit. Use center() or standardize(), or compute it as a column beforehand.",
                 DataWarning,
             )
+        values = {code: training.predictors[code].apply(frame) for code in codes}
         y = self._responses(table) if need_responses else None
         return y, fixed.build(values, len(table)), random.build(values, len(table)) if has_z else None
 
     @cached_property
     def depending_on_other_rows(self) -> list[str]:
-        """Find operands such as I(x - x.mean()), whose value for one row alone is not its fitted value."""
-        training, rows, found = self.training, np.flatnonzero(self.kept), []
-        for code, operand in training.predictors.items():
-            for position in (0, len(rows) // 2, len(rows) - 1):
-                names = operand.expression.columns.values()
-                columns = {name: clean_column(self.columns[name].iloc[[rows[position]]]) for name in names}
-                try:
-                    alone = operand.apply(Frame(columns, pd.RangeIndex(1)))
-                except ValueError:
-                    continue  # a function may need several rows without depending on them
-                fitted = training.values[code]
-                if is_missing(alone)[0] or np.abs(alone[0] - fitted[position]).max() > 1e-9 * np.ptp(fitted):
-                    found.append(code)
-                    break
-        return found
+        """The code of each predictor, such as I(x - x.mean()), that is another function for other rows."""
+        training = self.training
+        return [
+            code
+            for code, operand in training.predictors.items()
+            if depends_on_other_rows(operand, self.columns, self.kept, training.values[code])
+        ]
+
+    @cached_property
+    def _dependent_responses(self) -> list[str]:
+        frame = Frame(self.columns, pd.RangeIndex(len(self.kept)))
+        return [
+            operand.name
+            for operand in self.training.responses
+            if depends_on_other_rows(operand, self.columns, self.kept, operand.learn(frame, self.kept)[self.kept])
+        ]
 
     def _responses(self, table: Table) -> Array:
         blocks, found = [], False
@@ -180,17 +195,20 @@ class FormulaEncoder:
         return _side_by_side(blocks)
 
     def _read(self, table: Table, names: tuple[str, ...]) -> Frame:
-        return Frame({name: self._conform(name, table) for name in names}, table.index)
+        columns = {name: conform(name, table[name], self.columns[name], table.index) for name in names}
+        return Frame(columns, table.index)
 
-    def _conform(self, name: str, table: Table) -> pd.Series:
-        """Clean a new column, and give it the kind of values that the fitted column had."""
-        column, fitted = clean_column(table[name]), self.columns[name].dtype
-        if isinstance(fitted, pd.CategoricalDtype):
-            return column.astype(object).astype(fitted) if column.dropna().isin(fitted.categories).all() else column
-        if fitted.kind not in "iuf":
-            return column
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = clean_column(column.astype(object))
-        column = column.astype(np.int64) if column.dtype.kind == "b" else parse_numbers(column)
-        refuse_infinite(name, require_numbers(name, column, "A column that was fitted as numbers"), table.index)
-        return column
+
+def _refuse_drift(names: tuple[str, ...], again: Array, fitted: Array, may_be_missing: bool) -> None:
+    """Compare two (N, columns) matrices. A response that is missing may have been filled in for the fit."""
+    changed = list(names)
+    if again.shape == fitted.shape:
+        margins = _DRIFT * (np.nanmax(fitted, axis=0) - np.nanmin(fitted, axis=0))
+        margins += _ROUNDING * np.nanmax(np.abs(fitted), axis=0)
+        agrees = (np.abs(again - fitted) <= margins) | (np.isnan(again) & may_be_missing)
+        changed = [name for name, same in zip(names, agrees.all(axis=0)) if not same]
+    if changed:
+        raise ValueError(
+            f"The formula no longer gives the fitted values of {listing(changed, 4)}, so it cannot be trusted with "
+            f"new rows. A function that it calls has changed, or is random. {_FIT_AGAIN}"
+        )

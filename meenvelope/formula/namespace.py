@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from meenvelope.data.readers import decoded
 from meenvelope.data.table import Table, align, is_polars
+from meenvelope.formula.numpy_names import available_name
 from meenvelope.formula.patsy_adapter import BUILTINS
+from meenvelope.formula.r_habits import advice_on_call, advice_on_keyword, advice_on_name
 from meenvelope.formula.spelling import display_name
 
 _DEFAULTS = BUILTINS | {"np": np, "pd": pd}
@@ -20,6 +23,7 @@ _RESERVED = ("C", "I", "Q")
 _TYPES = ("bool", "float", "int", "str")
 # A column handed straight to one of these keeps its rows with missing values.
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_KEYWORDS = {"C": ("data", "contrast", "levels"), "Treatment": ("reference",)}
 _ABSENT: Any = object()
 
 
@@ -32,6 +36,7 @@ class Expression:
     columns: dict[str, str]  # name in the compiled code -> column
     values: dict[str, Any]  # name in the compiled code -> function or constant
     required: tuple[str, ...]  # the columns in which a missing value makes the operand missing
+    is_column: bool  # and nothing more
 
 
 class Scope:
@@ -53,7 +58,10 @@ class Scope:
             # Most often a column is absent, and the caller happens to have a variable of that name.
             raise ValueError(self.table.explain_absent(binder.last_variable or code))
         compiled = compile(tree, "<formula>", "eval")
-        return Expression(display_name(code), compiled, binder.columns, binder.values, tuple(binder.required))
+        is_column = isinstance(tree.body, ast.Name)
+        return Expression(
+            display_name(code), compiled, binder.columns, binder.values, tuple(binder.required), is_column
+        )
 
     def column(self, name: str) -> pd.Series:
         return self.outside_columns[name] if name in self.outside_columns else self.table[name]
@@ -74,10 +82,7 @@ class Scope:
         function = _DEFAULTS.get(name, getattr(builtins, name, None))
         if callable(function):
             return function
-        spellings = {"factor": "C", "poly": "bs", "ns": "cr", "ln": "np.log"}
-        other = spellings.get(name, f"np.{name}" if hasattr(np, name) else None)
-        advice = f"Did you mean {other}()?" if other else "Define or import it before building the model."
-        raise ValueError(f"The formula calls {name}(), which is not defined. {advice}")
+        raise ValueError(f"The formula calls {name}(), which is not defined. {advice_on_call(name)}")
 
     def module(self, name: str) -> ModuleType | None:
         if isinstance(self.variables.get(name), ModuleType):
@@ -98,6 +103,23 @@ class Scope:
             return False
         self.outside_columns[name] = align(value, self.table.index, f"the variable {name!r}")
         return True
+
+
+def _without_bytes(value: Any) -> Any:
+    """Make text of the bytes in a caller's value, so that it matches a clean column."""
+    if type(value) in (list, tuple, set):
+        return type(value)(map(decoded, value))
+    if type(value) is dict:
+        return {decoded(key): decoded(item) for key, item in value.items()}
+    return decoded(value)
+
+
+def _refuse_unknown_keywords(function: str, call: ast.Call) -> None:
+    for word in call.keywords:
+        if function in _KEYWORDS and word.arg is not None and word.arg not in _KEYWORDS[function]:
+            factor = ast.unparse(call.args[0]) if function == "C" and call.args else "x"
+            advice = advice_on_keyword(word.arg, factor, ast.unparse(word.value))
+            raise ValueError(f"Cannot use {ast.unparse(call)}: {function}() takes no {word.arg}=. {advice}")
 
 
 class _Binder(ast.NodeTransformer):
@@ -122,7 +144,7 @@ class _Binder(ast.NodeTransformer):
 
     def _value(self, value: Any) -> ast.Name:
         alias = f"_value_{len(self.values)}"
-        self.values[alias] = value
+        self.values[alias] = _without_bytes(value)
         return ast.Name(alias, ast.Load())
 
     def _resolve(self, name: str, node: ast.AST) -> ast.Name:
@@ -134,7 +156,11 @@ class _Binder(ast.NodeTransformer):
             return self._value(scope.capture(name))
         if name in _DEFAULTS or name in _TYPES:
             return self._value(scope.function(name) if name in _TYPES else _DEFAULTS[name])
-        raise ValueError(scope.table.explain_absent(name))
+        advice = advice_on_name(name)
+        raise ValueError(f"The data have no column {name!r}. {advice}" if advice else scope.table.explain_absent(name))
+
+    def visit_Constant(self, node: ast.Constant) -> ast.AST:
+        return ast.Constant(decoded(node.value))
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return node if node.id in self.bound else self._resolve(node.id, node)
@@ -142,11 +168,17 @@ class _Binder(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if isinstance(node.value, ast.Name) and node.value.id not in self.bound:
             module = self.scope.module(node.value.id)
-            if module is not None and hasattr(module, node.attr):
-                return ast.Attribute(self._value(module), node.attr, ast.Load())
+            if module is not None and hasattr(module, name := available_name(module, node.attr)):
+                return ast.Attribute(self._value(module), name, ast.Load())
         dotted = ast.unparse(node)
         if dotted in self.scope.table:
             raise ValueError(f"The column {dotted!r} has a dot in its name. Write it as Q({dotted!r}).")
+        first = dotted.partition(".")[0]
+        is_known = (
+            first in self.scope.table or first in self.bound or hasattr(self.scope.variables.get(first), node.attr)
+        )
+        if not is_known and (advice := advice_on_name(dotted)):
+            raise ValueError(f"Cannot use {dotted} in a formula. {advice}")
         return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
@@ -160,13 +192,21 @@ class _Binder(ast.NodeTransformer):
         function = node.func
         if getattr(function, "attr", getattr(function, "id", None)) in _HANDLES_MISSING:
             self._guarded += [getattr(function, "value", function), *node.args[:1]]
+            if isinstance(function, ast.Attribute) and function.attr == "fillna":  # as in x.fillna(x.mean())
+                filled = ast.dump(function.value)
+                self._guarded += [part for part in ast.walk(node) if ast.dump(part) == filled]
+        if isinstance(function, ast.Attribute) and ast.unparse(function).endswith(".str.decode"):
+            return self.visit(function.value.value)  # type: ignore[attr-defined]  # clean columns are text already
         if not isinstance(function, ast.Name) or function.id in self.bound:
             return self.generic_visit(node)
         if function.id == "Q":
             return self._resolve(self._quoted_name(node), node)
+        called = self.scope.function(function.id)
+        if called is BUILTINS.get(function.id):
+            _refuse_unknown_keywords(function.id, node)
         arguments = [self.visit(argument) for argument in node.args]
         keywords = [self.visit(keyword) for keyword in node.keywords]
-        return ast.Call(self._value(self.scope.function(function.id)), arguments, keywords)
+        return ast.Call(self._value(called), arguments, keywords)
 
     def _quoted_name(self, call: ast.Call) -> str:
         argument = call.args[0] if len(call.args) == 1 else None

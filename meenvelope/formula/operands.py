@@ -3,18 +3,23 @@
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope._wording import listing, show
-from meenvelope.data.cleaning import clean_column, is_text, require_numbers, why_not_numeric
+from meenvelope.data.cleaning import clean_column, require_numbers, why_not_numeric
 from meenvelope.data.labels import as_index, factorize, match_labels, reorder, sort_order
 from meenvelope.formula.namespace import Expression
-from meenvelope.formula.patsy_adapter import Declared, as_declared, is_stateful
+from meenvelope.formula.patsy_adapter import Declared, as_declared, is_contrast, is_stateful
+from meenvelope.formula.r_habits import advice_on_contrast
 from meenvelope.formula.transforms import InfiniteInput, Transform
+
+
+class UnseenLevel(ValueError):
+    """A factor has a value that is not among its levels."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,10 @@ class Operand:
         self.is_response = is_response
         self.levels: pd.Index | None = None
         self.contrast: Any = None
-        self.declared = False  # whether the user asked for a categorical factor
+        self.declared = False  # whether it is wrapped in C()
+        self.categories: pd.CategoricalDtype | None = None  # of a categorical column
+        self.given_levels: pd.Index | None = None  # by levels= or as categories, with those that no row has
+        self.order: Literal["listed", "ordered", "sorted"] = "sorted"  # by levels=, as ordered categories, or neither
         self.width = 1
         self._transforms: list[Transform] = []
 
@@ -57,7 +65,8 @@ class Operand:
         return self._values(frame, np.ones(len(frame.index), dtype=bool), learning=False)
 
     def _values(self, frame: Frame, wanted: Array, learning: bool) -> Array:
-        present = frame.complete(self.expression.required)
+        # The rows that lack a predictor's input are gone before it learns.
+        present = frame.complete(() if learning and not self.is_response else self.expression.required)
         if not present.any():
             return self._blank(len(present))
         if not present.all():
@@ -104,7 +113,7 @@ class Operand:
             raise self._infinite(frame, error.args[0]) from None
         except Exception as error:
             causes = [
-                f" Note that {why_not_numeric(name, frame.columns[name])}"
+                f" Note that {why_not_numeric(name, frame.columns[name], frame.index)}"
                 for name in dict.fromkeys(expression.columns.values())
                 if frame.columns[name].dtype.kind not in "iufb"
             ]
@@ -124,19 +133,21 @@ class Operand:
             result = _in_row_order(result)
         if len(shape) == 2:
             columns = [clean_column(column) for _, column in pd.DataFrame(result).items()]
-            numbers = np.column_stack([require_numbers(self.name, column, "A matrix") for column in columns])
+            numbers = np.column_stack(
+                [require_numbers(self.name, column, "A matrix", frame.index) for column in columns]
+            )
             return self._numbers(numbers, frame, wanted)
         column = result if isinstance(result, pd.Series) else pd.Series(result)
-        if column.dtype != np.float64:
+        if column.dtype != np.float64 and not self.expression.is_column:
             column = clean_column(column)
         if self.is_response:
             column = column if box is None else column.astype("category")
-            return self._numbers(require_numbers(self.name, column, "A response")[:, None], frame, wanted)
+            return self._numbers(require_numbers(self.name, column, "A response", frame.index)[:, None], frame, wanted)
         if learning and (box is not None or column.dtype.kind in "bO"):
             return self._learn_levels(column, box, wanted)
         if self.levels is not None:
             return self._codes(column, self.levels, "which the model was not fitted to")
-        return self._numbers(require_numbers(self.name, column, "A predictor")[:, None], frame, wanted)
+        return self._numbers(require_numbers(self.name, column, "A predictor", frame.index)[:, None], frame, wanted)
 
     def _numbers(self, values: Array, frame: Frame, wanted: Array) -> Array:
         infinite = np.isinf(values).any(axis=1) & wanted
@@ -154,10 +165,19 @@ class Operand:
 
     def _learn_levels(self, column: pd.Series, box: Declared | None, wanted: Array) -> Array:
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
-        self.declared = categorical or box is not None
+        self.declared = box is not None
+        self.categories = column.dtype if categorical else None
         self.contrast = getattr(box, "contrast", None)
+        if self.contrast is not None and not is_contrast(self.contrast):
+            raise ValueError(
+                f"The second argument of {self.name!r} must be a contrast, not {show(self.contrast)}. "
+                + advice_on_contrast(next(iter(self.expression.columns.values())), self.contrast)
+            )
         if box is not None and box.levels is not None:
-            levels = as_index(list(box.levels))
+            if not pd.api.types.is_list_like(box.levels):
+                raise ValueError(f"levels= in {self.name!r} must be a list of all the levels, not {show(box.levels)}.")
+            levels = self.given_levels = as_index(list(box.levels))
+            self.order = "listed"
             if not levels.is_unique:
                 raise ValueError(f"levels= in {self.name!r} repeats a level. List each once.")
             codes, order = (
@@ -165,7 +185,8 @@ class Operand:
                 np.arange(len(levels)),
             )
         elif categorical:
-            levels = column.cat.categories
+            levels = self.given_levels = column.cat.categories
+            self.order = "ordered" if column.cat.ordered else "sorted"
             codes, order = column.cat.codes.to_numpy(dtype=np.intp), np.arange(len(levels))
         else:
             codes, levels = factorize(column)
@@ -177,15 +198,11 @@ class Operand:
         codes, found = factorize(column)
         positions = match_labels(found, levels)
         if (positions < 0).any():
-            raise ValueError(
+            raise UnseenLevel(
                 f"{self.name!r} has the unseen level {listing(found[positions < 0], 3)}, {complaint}. The "
                 f"known levels are {listing(levels)}. Recode those rows or leave them out."
             )
         return np.append(positions, -1)[codes]
-
-    @property
-    def text_levels(self) -> pd.Index | None:
-        return self.levels if self.levels is not None and is_text(self.levels) else None
 
 
 def _in_row_order(result: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:

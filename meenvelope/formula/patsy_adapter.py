@@ -93,6 +93,29 @@ def contrast_arguments(value: Any) -> dict[str, Any] | None:
     return dict(vars(value)) if any(type(value) is getattr(patsy, name) for name in CONTRASTS) else None
 
 
+def is_contrast(value: Any) -> bool:
+    """Whether patsy can take a value as the second argument of C()."""
+    if isinstance(value, patsy.ContrastMatrix) or hasattr(value, "code_without_intercept"):
+        return True
+    try:
+        if callable(value):
+            made = value()
+            return not callable(made) and is_contrast(made)
+        matrix = np.asarray(value)
+    except (TypeError, ValueError):
+        return False
+    return matrix.ndim == 2 and matrix.dtype.kind in "iuf"
+
+
+def describe_contrast(contrast: Any) -> tuple[str, dict[str, Any]]:
+    """The name and the arguments of one of patsy's contrasts. The user's own class has no name."""
+    contrast = contrast() if callable(contrast) else contrast
+    arguments = contrast_arguments(contrast)
+    if arguments is not None:
+        return type(contrast).__name__, arguments
+    return "" if hasattr(contrast, "code_without_intercept") else "ContrastMatrix", {}
+
+
 def make_contrast(name: str, arguments: Mapping[str, Any]) -> Any:
     return getattr(patsy, name)(**arguments)
 

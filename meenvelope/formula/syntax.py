@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from meenvelope._wording import show
 from meenvelope.data.subjects import ONE_GROUPING_FACTOR
+from meenvelope.formula import r_habits
 from meenvelope.formula.patsy_adapter import Node, Term, normal_spacing, parse_tree
 from meenvelope.formula.spelling import STRING, display_name
 
@@ -15,6 +16,7 @@ _SLIPS = {
     r"\|\s*\|": "|| is not supported: the random effects' covariance is unstructured. Write a single |.",
     r"`": f"Backticks are not supported. {_QUOTING}",
     r"(?:^|[~+(])\s*\.\s*(?:$|[-+)~])": "A dot for all other columns is not supported. Name each column.",
+    **r_habits.SLIPS,
 }
 
 

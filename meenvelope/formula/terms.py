@@ -84,11 +84,15 @@ class Coding:
 
     def build(self, values: Mapping[str, Array], n_rows: int) -> Array:
         """Return the matrix. A row in which any operand is missing is all NaN."""
-        matrix = np.ones((n_rows, len(self.names)), order="F")
+        matrix = np.empty((n_rows, len(self.names)), order="F")
         with np.errstate(over="ignore", invalid="ignore"):
             for column, product in zip(matrix.T, self._products):
-                for code, part in product:
-                    column *= values[code][:, part] if isinstance(part, int) else part[values[code]]
+                parts = (
+                    values[code][:, part] if isinstance(part, int) else part[values[code]] for code, part in product
+                )
+                column[:] = next(parts, 1.0)
+                for part in parts:
+                    column *= part
         for code in self.operands:
             matrix[is_missing(values[code])] = np.nan
         return matrix

@@ -118,6 +118,7 @@ def read_design(meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> Design:
             kept=unpacker.value(source["kept"]),
             variables={name: unpacker.value(value) for name, value in source["variables"]},
             group_column=source["group_column"],
+            matrices=None,
         )
     stored = {key: unpacker.value(value) for key, value in meta["matrices"].items()}
     fields |= _rebuild(encoder, meta["missing"]) | stored

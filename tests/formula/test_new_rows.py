@@ -109,11 +109,71 @@ def test_classic_rows():
     assert rows.z.shape == (48, 0) and rows.labels is None
 
 
-@pytest.mark.parametrize("term", ["I(dose - dose.mean())", "dose.shift()", "I(dose > np.median(dose))"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(dose - dose.mean())",
+        "dose.shift()",
+        "I(dose > np.median(dose))",
+        "C(pd.qcut(dose, 3, labels=False))",
+        "pd.cut(dose, 3, labels=['low', 'mid', 'high'])",
+        "dose.clip(upper=dose.quantile(0.9))",
+        "np.maximum(dose, np.percentile(dose, 2))",
+        "dose.groupby(arm).transform('mean')",
+        "arm.astype('category').cat.codes",
+        "gappy.fillna(gappy.mean())",
+    ],
+)
 def test_a_term_that_depends_on_other_rows_is_reported(term):
-    design = build(f"y1 ~ {term}")
+    data = DATA.assign(gappy=DATA["dose"].mask(DATA.index == 7))
+    design = build(f"y1 ~ {term}", data)
     with pytest.warns(DataWarning, match="depends on the other rows"):
-        design.encode(DATA[:3])
+        design.encode(data[:3])
+
+
+def test_a_response_that_depends_on_other_rows_is_reported():
+    design = build("I(y1 / y1.std()) + I(y2 - y2.mean()) ~ t")
+    design.encode(DATA[:3])
+    with pytest.warns(DataWarning, match="depends on the other rows") as caught:
+        design.encode(DATA[:3], need_responses=True)
+    assert len(caught) == 2
+
+
+WHEN = (pd.Timestamp("2020-01-01", tz="Europe/Paris") + pd.to_timedelta(5 * DATA["t"], "h")).dt.as_unit("us")
+NAIVE = WHEN.dt.tz_localize(None)
+
+
+@pytest.mark.parametrize(
+    "term, fitted, new",
+    [
+        ("w.astype('int64')", WHEN, WHEN.dt.as_unit("ns")),
+        ("w.astype('int64')", WHEN - WHEN[0], (WHEN - WHEN[0]).dt.as_unit("s")),
+        ("w.astype('int64')", NAIVE, NAIVE.astype(str)),
+        ("w.dt.hour", WHEN, WHEN.dt.tz_convert("UTC")),
+        ("I(1 * ~w)", DATA["smoker"], DATA["smoker"].astype(int)),
+        ("I(w == '1')", DATA["t"].astype(str), DATA["t"]),
+        ("I(w.astype(str) == '1')", DATA["t"], DATA["t"].astype(float)),
+        ("I(w * w * w)", DATA["t"] * 1e7, DATA["t"] * 10**7),
+        ("pd.cut(w, [0, 5, 10])", DATA["dose"], DATA["dose"].astype(object)),
+    ],
+)
+def test_the_same_values_in_another_type_give_the_same_rows(term, fitted, new):
+    design = build(f"y1 ~ {term}", DATA.assign(w=fitted))
+    np.testing.assert_array_equal(design.encode(DATA.assign(w=new)[:7]).x, design.x[:7])
+
+
+@pytest.mark.parametrize("new, expected", [(NAIVE, "had a time zone.*'Europe/Paris'"), (DATA["t"], "held dates")])
+def test_times_that_cannot_be_matched(new, expected):
+    with pytest.raises(ValueError, match=expected):
+        build("y1 ~ w.dt.hour", DATA.assign(w=WHEN)).encode(DATA.assign(w=new))
+
+
+def test_a_function_that_has_changed_since_the_fit():
+    scale = [1.0]
+    design = build("y1 ~ t + f(dose)", variables={"f": lambda values: scale[0] * values})
+    scale[0] = 1.001
+    with pytest.raises(ValueError, match=r"no longer gives the fitted values of 'f\(dose\)'"):
+        design.encode(DATA)
 
 
 def test_a_callers_vector_must_come_as_a_column():
