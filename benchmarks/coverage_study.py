@@ -29,6 +29,7 @@ SCENARIOS = {
 STRATA = {"within": ["x1", "x2", "x3"], "between": ["x4", "x5", "x6"]}
 AT_TRUE_U = ["bootstrap", "asymptotic", "robust", "uncorrected", "standard"]
 AFTER_CHOICE = ["BIC, bootstrap", "BIC, reselect", "BICc, asymptotic"]
+RELAXED = ["BIC, robust", "relaxed, robust", "relaxed, asymptotic", "relaxed, bootstrap"]
 
 
 def record_intervals(row, name, interval, truth):
@@ -37,6 +38,12 @@ def record_intervals(row, name, interval, truth):
     for stratum, terms in STRATA.items():
         row[f"cover|{name}|{stratum}"] = covered.loc[:, terms].mean()
         row[f"width|{name}|{stratum}"] = width.loc[:, terms].mean()
+
+
+def record_errors(row, name, results, truth):
+    errors = results.params - truth.params
+    for stratum, terms in STRATA.items():
+        row[f"square|{name}|{stratum}"] = np.mean(errors.loc[terms].to_numpy() ** 2)
 
 
 def record_null_tests(row, name, results, truth):
@@ -68,6 +75,15 @@ def experiment(scenario, n_boot, n_reselect, rng):
             record_null_tests(row, name, results, truth)
         record_intervals(row, "standard", fits["asymptotic"].standard.conf_int(), truth)
         record_intervals(row, "BICc, asymptotic", fits["asymptotic"].at(truth.u + row["u|bicc"]).conf_int(), truth)
+        robust = chosen.get_robustcov_results("robust")
+        after_bic = {"BIC, robust": robust, "relaxed, robust": robust.relaxed}
+        after_bic["relaxed, asymptotic"] = chosen.get_robustcov_results("asymptotic").relaxed
+        after_bic |= {"relaxed, bootstrap": chosen.relaxed} if n_boot else {}
+        for name, results in after_bic.items():
+            record_intervals(row, name, results.conf_int(), truth)
+            record_null_tests(row, name, results, truth)
+        for name, results in (("envelope", chosen), ("relaxed", chosen.relaxed), ("standard", chosen.standard)):
+            record_errors(row, name, results, truth)
         if n_boot:
             record_intervals(row, "BIC, bootstrap", chosen.conf_int(), truth)
             row["failed"] = given.bootstrap().n_failed
@@ -78,11 +94,19 @@ def experiment(scenario, n_boot, n_reselect, rng):
 
 def table(studies, kind, methods, cell):
     rows = {
-        (scenario, stratum): {name: cell(runs[key]) for name in methods if (key := f"{kind}|{name}|{stratum}") in runs}
+        (scenario, stratum): {
+            name: cell(runs[key].dropna()) for name in methods if (key := f"{kind}|{name}|{stratum}") in runs
+        }
         for scenario, runs in studies.items()
         for stratum in STRATA
     }
     return markdown(pd.DataFrame(rows).T.rename_axis(["Scenario", "Terms"]))
+
+
+def relative(runs, kind, name):
+    """Within a stratum, the coefficients are alike over the runs."""
+    ours, standard = (runs[[f"{kind}|{one}|{stratum}" for stratum in STRATA]].dropna() for one in (name, "standard"))
+    return np.mean(ours.mean().to_numpy() / standard.loc[ours.index].mean().to_numpy())
 
 
 def report(studies):
@@ -94,6 +118,18 @@ def report(studies):
         "Rejections of a term with no effect (%)", table(studies, "reject", AT_TRUE_U, percent), sep="\n\n", end="\n\n"
     )
     print("Coverage after choosing u (%)", table(studies, "cover", AFTER_CHOICE, percent), sep="\n\n", end="\n\n")
+    print("Coverage, relaxed after BIC (%)", table(studies, "cover", RELAXED, percent), sep="\n\n", end="\n\n")
+    print("Rejections, relaxed after BIC (%)", table(studies, "reject", RELAXED[1:], percent), sep="\n\n", end="\n\n")
+    gains = {
+        scenario: {
+            f"{label}, {name}": f"{relative(runs, kind, name):.2f}"
+            for label, kind, names in (("MSE", "square", ["envelope", "relaxed"]), ("Width", "width", RELAXED[1:]))
+            for name in names
+            if f"{kind}|{name}|within" in runs
+        }
+        for scenario, runs in studies.items()
+    }
+    print("Over the standard model's", markdown(pd.DataFrame(gains).T.rename_axis("Scenario")), sep="\n\n", end="\n\n")
     choices = {
         scenario: {
             f"{label}: {outcome}": percent(np.sign(runs[f"u|{name}"]) == sign)
@@ -110,19 +146,24 @@ def report(studies):
 
 def main():
     parser = command_line(__doc__, runs=200)
-    parser.add_argument("--n-boot", type=int, default=200, help="0 skips the bootstrap")
+    parser.add_argument("--n-boot", type=int, default=200)
+    parser.add_argument("--bootstrap-runs", type=int, default=50, help="how many of the runs get a bootstrap")
     parser.add_argument("--n-reselect", type=int, default=20, help="0 skips the bootstrap that chooses u again")
     parser.add_argument("--scenarios", nargs="+", default=list(SCENARIOS), choices=list(SCENARIOS))
     parser.add_argument("--keep", type=Path, help="a folder that keeps each scenario's runs, to resume from")
     args = parser.parse_args()
     studies = {}
     for scenario in args.scenarios:
-        name = f"{list(SCENARIOS).index(scenario)}-{args.runs}-{args.seed}-{args.n_boot}-{args.n_reselect}.csv"
+        name = f"{list(SCENARIOS).index(scenario)}-{args.runs}-{args.bootstrap_runs}-{args.seed}-{args.n_boot}-{args.n_reselect}.csv"
         if args.keep and (args.keep / name).exists():
             studies[scenario] = pd.read_csv(args.keep / name)
             continue
-        work = partial(experiment, scenario, args.n_boot, args.n_reselect)
-        studies[scenario] = run_study(work, args.runs, rng=args.seed, n_jobs=args.jobs)
+        # Bootstraps are dear, so only the first runs get them. A shorter study is the start of a longer one.
+        studies[scenario] = run_study(partial(experiment, scenario, 0, 0), args.runs, rng=args.seed, n_jobs=args.jobs)
+        if args.bootstrap_runs:
+            work = partial(experiment, scenario, args.n_boot, args.n_reselect)
+            resampled = run_study(work, args.bootstrap_runs, rng=args.seed, n_jobs=args.jobs)
+            studies[scenario] = resampled.combine_first(studies[scenario])
         if args.keep:
             args.keep.mkdir(parents=True, exist_ok=True)
             studies[scenario].to_csv(args.keep / name)

@@ -1,6 +1,15 @@
 """The methods that the mixed effects envelope is compared with."""
 
 from meenvelope.comparison.rivals import ols, pooled_envelope, response_pls, standard_em, wide_envelope
+from meenvelope.comparison.subsets import subset_study
 from meenvelope.results.mixedlm import MixedLMComparison
 
-__all__ = ["MixedLMComparison", "ols", "pooled_envelope", "response_pls", "standard_em", "wide_envelope"]
+__all__ = [
+    "MixedLMComparison",
+    "ols",
+    "pooled_envelope",
+    "response_pls",
+    "standard_em",
+    "subset_study",
+    "wide_envelope",
+]

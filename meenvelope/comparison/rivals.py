@@ -14,14 +14,14 @@ from meenvelope.post.frames import by_term
 from meenvelope.results.envelope import EnvelopeResults
 
 
-def _design(model: MixedEnvelope) -> Design:
+def checked_design(model: MixedEnvelope) -> Design:
     if not isinstance(model, (MixedEnvelope, ResponseEnvelope)):
         raise TypeError(f"Pass a model, such as results.model; got {type(model).__name__}.")
     return model._problem.design
 
 
 def _classic(model: MixedEnvelope, y: pd.DataFrame, x: pd.DataFrame) -> ResponseEnvelope:
-    design = _design(model)
+    design = checked_design(model)
     enveloped = [name for term in design.envelope_terms for name in design.columns_of(term)]
     return ResponseEnvelope(y, x, envelope=enveloped, standardize=model._problem.standardize)
 
@@ -39,7 +39,7 @@ def standard_em(model: MixedEnvelope, **fit_kwargs: Any) -> EnvelopeResults:
     -------
     EnvelopeResults
     """
-    return model.fit(len(_design(model).response_names), method="em", **fit_kwargs)
+    return model.fit(len(checked_design(model).response_names), method="em", **fit_kwargs)
 
 
 def pooled_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: Any) -> EnvelopeResults:
@@ -58,7 +58,7 @@ def pooled_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: An
     -------
     EnvelopeResults
     """
-    design = _design(model)
+    design = checked_design(model)
     y, x = (
         pd.DataFrame(values, design.index, list(names))
         for values, names in ((design.y, design.response_names), (design.x, design.x_names))
@@ -84,7 +84,7 @@ def wide_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: Any)
     -------
     EnvelopeResults
     """
-    design = _design(model)
+    design = checked_design(model)
     n, group = len(design.group_labels), design.group
     time = pd.Series(group).groupby(group).cumcount() + 1 if design.time is None else design.time
     visit, visits = pd.factorize(time, sort=True)
@@ -116,7 +116,7 @@ def ols(model: MixedEnvelope) -> pd.DataFrame:
     DataFrame
         The coefficients, terms x responses.
     """
-    design = _design(model)
+    design = checked_design(model)
     scale = np.linalg.norm(design.x, axis=0)
     columns = [
         np.linalg.lstsq(design.x[np.isfinite(y)] / scale, y[np.isfinite(y)], rcond=None)[0] / scale for y in design.y.T
@@ -142,7 +142,7 @@ def response_pls(model: MixedEnvelope, u: int | str = "cv", *, cv_folds: int = 5
     DataFrame
         The coefficients, terms x responses. ``attrs["u"]`` is the number of components.
     """
-    design = _design(model)
+    design = checked_design(model)
     y, x, r = design.y, design.x, len(design.response_names)
     if np.isnan(y).any():
         raise ValueError('PLS needs complete responses: build the model with missing="drop" or missing="mean".')

@@ -18,7 +18,7 @@ from meenvelope.inference.uncertainty import Uncertainty
 
 _VIOLATIONS = np.geomspace(1e-3, 1e7, 500)  # the grid for λ, from no visible effect to w = 1 in seven digits
 _EXACT_ODDS = 0.1  # for an exact envelope, for each multiple of BIC's penalty by which its weakest direction clears it
-_CLEAREST = 6  # multiples of that penalty: a stronger signal says no more about the directions left out
+_CLEAREST = 8  # multiples of that penalty: a stronger signal says no more about the directions left out
 _WIDEST_TILT = 1.0  # the variance of an angle that nothing determines
 
 

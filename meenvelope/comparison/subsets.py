@@ -1,0 +1,106 @@
+"""Whether the envelope helps on the user's own data."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._arguments import as_seed, check_count, check_jobs
+from meenvelope._parallel import run_tasks, task_generator
+from meenvelope._typing import Array
+from meenvelope.comparison.rivals import checked_design
+from meenvelope.fitting.problem import Problem
+from meenvelope.inference.refit import is_identified
+from meenvelope.model import MixedEnvelope
+
+ESTIMATORS = ("envelope", "relaxed")
+
+
+def model_of_subjects(model: MixedEnvelope, drawn: Array) -> MixedEnvelope | None:
+    """The model for these subjects, each a new one if it is drawn again; None if they lose a factor level."""
+    problem = model._problem
+    if not is_identified(problem.rotated.pooled(np.bincount(drawn, minlength=problem.working.n_groups))):
+        return None
+    design, group = problem.design, problem.working.group
+    members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+    rows = np.concatenate([members[subject] for subject in drawn])
+    codes = np.repeat(np.arange(len(drawn)), [len(members[subject]) for subject in drawn])
+    columns = {name: getattr(design, name)[rows] for name in ("y", "x", "z", "index")}
+    taken = replace(design, **columns, group=codes, group_labels=pd.RangeIndex(len(drawn)), time=None, imputed=None)
+    model = copy.copy(model)
+    model._problem = Problem(taken, problem.standardize)
+    return model
+
+
+@dataclass(frozen=True)
+class _Split:
+    model: MixedEnvelope
+    size: int
+    seed: int
+    fit_kwargs: dict[str, Any]
+
+    def __call__(self, run: int) -> Array | None:
+        """(3, p r): the squared distances of the envelope's, the relaxed and the standard estimates."""
+        design = self.model._problem.design
+        order = task_generator(self.seed, run).permutation(self.model._problem.working.n_groups)
+        subset, others = (model_of_subjects(self.model, part) for part in np.split(order, [self.size]))
+        if subset is None or others is None:
+            return None
+        results = subset.fit(**self.fit_kwargs)
+        target = others.fit(len(design.response_names), reml=results.reml).params
+        gaps = [
+            (fit.params - target).loc[design.constrained_names] for fit in (results, results.relaxed, results.standard)
+        ]
+        return np.array(gaps).reshape(len(gaps), -1) ** 2
+
+
+def subset_study(
+    model: MixedEnvelope,
+    n_runs: int = 100,
+    *,
+    size: int | None = None,
+    rng: Any = 0,
+    n_jobs: int | None = None,
+    **fit_kwargs: Any,
+) -> pd.DataFrame:
+    """Estimate from the model's own data how the envelope's squared error compares with the standard model's.
+
+    Each run fits a random subset of the subjects, and scores it against the standard fit to the others. The
+    answer is for studies of the subset's size, and is itself uncertain when the data are small.
+
+    Parameters
+    ----------
+    model : MixedEnvelope or ResponseEnvelope
+    n_runs : int
+    size : int, optional
+        The number of subjects in a subset; by default half of them.
+    rng : int or numpy.random.Generator
+    n_jobs : int, optional
+        Workers, as in joblib.
+    **fit_kwargs
+        Passed to ``fit``.
+
+    Returns
+    -------
+    DataFrame
+        Rows ``envelope`` and ``relaxed``. ``mse_ratio`` is the mean, over the coefficients in the envelope, of
+        each one's mean squared error over the standard model's; below 1 is a gain. ``mc_error`` is what more
+        runs would remove. ``n_runs`` leaves out the runs in which either part lost a factor level.
+    """
+    checked_design(model)
+    n, n_runs = model._problem.working.n_groups, check_count("n_runs", n_runs, 2)
+    size = n // 2 if size is None else check_count("size", size, 2)
+    if not 2 <= size <= n - 2:
+        raise ValueError(f"A subset of {size:,} of the {n:,} subjects leaves too few on one side to fit.")
+    outcomes = run_tasks(_Split(model, size, as_seed(rng), fit_kwargs), range(n_runs), check_jobs(n_jobs), "subsets")
+    squares = np.array([outcome for outcome in outcomes if outcome is not None])
+    if len(squares) < 2:
+        raise ValueError("Nearly every split leaves one part without some factor level. Merge rare levels.")
+    # The two parts are independent, so the others' own error cancels in a difference of squares. Of the standard
+    # estimates' squared distance, the subset's share is that of the subjects which it lacks.
+    standard = (1 - size / n) * squares[:, -1].mean(axis=0)
+    ratios = 1 + np.mean((squares[:, :-1] - squares[:, -1:]) / standard, axis=2)
+    errors = ratios.std(axis=0, ddof=1) / np.sqrt(len(ratios))
+    return pd.DataFrame({"mse_ratio": ratios.mean(axis=0), "mc_error": errors, "n_runs": len(ratios)}, ESTIMATORS)
