@@ -335,7 +335,8 @@ class ResponseEnvelope(_Envelope):
 def load(path: str | os.PathLike[str]) -> "EnvelopeResults[MixedEnvelope | ResponseEnvelope]":
     """Read results written by ``EnvelopeResults.save``.
 
-    The formula in the file runs as Python, so load only files that you trust.
+    Loading, tables and bootstraps use the stored matrices. The formula in the file runs as Python at the first
+    prediction for new rows, or on loading if the file is in format version 1, so use only files that you trust.
 
     Parameters
     ----------
@@ -344,6 +345,11 @@ def load(path: str | os.PathLike[str]) -> "EnvelopeResults[MixedEnvelope | Respo
     Returns
     -------
     EnvelopeResults
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or in a newer format.
     """
     fitted = archive.read(path)
     model = object.__new__(MixedEnvelope) if fitted.problem.is_mixed else object.__new__(ResponseEnvelope)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -73,3 +74,15 @@ def through_file(design):
     buffer.seek(0)
     with np.load(buffer, allow_pickle=False) as stored:
         return read_design(json.loads(json.dumps(meta, allow_nan=False)), stored)
+
+
+def rewrite(source, target, change):
+    """Copy a saved file, after `change` has edited its parsed meta.json and the bytes of its other members."""
+    with zipfile.ZipFile(source) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    meta = json.loads(members.pop("meta.json"))
+    change(meta, members)
+    with zipfile.ZipFile(target, "w") as archive:
+        for name, content in {"meta.json": json.dumps(meta), **members}.items():
+            archive.writestr(name, content)
+    return target

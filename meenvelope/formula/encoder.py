@@ -16,6 +16,7 @@ from meenvelope._wording import listing, unique_names
 from meenvelope.data.conform import conform
 from meenvelope.data.limits import check_size
 from meenvelope.data.table import Table
+from meenvelope.formula.library_names import with_imports
 from meenvelope.formula.namespace import Expression, Scope
 from meenvelope.formula.operands import Frame, Operand
 from meenvelope.formula.patsy_adapter import contrast_arguments, make_contrast
@@ -113,7 +114,7 @@ class FormulaEncoder:
     kept: Array  # the rows left when those that a transform makes NaN are dropped too
     variables: dict[str, Any]  # taken from the caller
     group_column: str | None
-    matrices: tuple[Array, Array, Array] | None  # the design's y, x and z, which training again must give back
+    matrices: tuple[Array, ...]  # the design's y, x and z, which training again must give back
 
     def __getstate__(self) -> dict[str, Any]:
         variables = {name: _picklable(value) for name, value in self.variables.items()}
@@ -125,7 +126,7 @@ class FormulaEncoder:
     def train(self) -> Training:
         formula = parse(self.formula, self.re_formula, self.mixed)
         table = Table(pd.DataFrame(columns=list(self.columns)))
-        expressions = compile_operands(formula, Scope(table, self.variables))
+        expressions = compile_operands(formula, Scope(table, with_imports(self.variables)))
         return Training(formula, expressions, Frame(self.columns, pd.RangeIndex(len(self.kept))), self.kept)
 
     @cached_property
@@ -137,7 +138,7 @@ class FormulaEncoder:
         except ValueError as error:
             raise ValueError(f"The formula no longer runs on the fitted rows. {error} {_FIT_AGAIN}") from error
         names = training.response_names, *(coding.names for coding in training.codings)
-        for columns, again, fitted in zip(names, rebuilt, self.matrices or ()):
+        for columns, again, fitted in zip(names, rebuilt, self.matrices):
             _refuse_drift(columns, again, fitted, may_be_missing=again is training.y)
         training.y = np.empty((0, 0))  # the design has its own
         return training

@@ -13,7 +13,7 @@ import pandas as pd
 
 from meenvelope.data.readers import decoded
 from meenvelope.data.table import Table, align, is_polars
-from meenvelope.formula.numpy_names import available_name
+from meenvelope.formula.library_names import available_name
 from meenvelope.formula.patsy_adapter import BUILTINS
 from meenvelope.formula.r_habits import advice_on_call, advice_on_keyword, advice_on_name
 from meenvelope.formula.spelling import display_name
@@ -170,6 +170,14 @@ class _Binder(ast.NodeTransformer):
             module = self.scope.module(node.value.id)
             if module is not None and hasattr(module, name := available_name(module, node.attr)):
                 return ast.Attribute(self._value(module), name, ast.Load())
+            if (
+                module is not None
+                and node.value.id not in self.scope.table
+                and ast.unparse(node) not in self.scope.table
+            ):
+                raise ValueError(
+                    f"The formula uses {ast.unparse(node)}, which this version of {module.__name__} lacks."
+                )
         dotted = ast.unparse(node)
         if dotted in self.scope.table:
             raise ValueError(f"The column {dotted!r} has a dot in its name. Write it as Q({dotted!r}).")

@@ -1,24 +1,31 @@
 """A fit as JSON and plain arrays. docs/saving.md lists the keys."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from meenvelope._arguments import check_choice, check_count, check_flag, check_fraction, check_jobs
 from meenvelope._typing import Array
+from meenvelope.design import Design
 from meenvelope.estimation.estimate import Estimate, OptimizerRecord
 from meenvelope.fitting.analysis import Analysis, Maxima, Resampling
 from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.options import Options
+from meenvelope.fitting.options import COV_TYPES, Options, check_dimension
 from meenvelope.fitting.problem import Problem
+from meenvelope.fitting.relaxed import Relaxed, relaxed
 from meenvelope.inference.resampling import Replicates
+from meenvelope.storage import fields
 from meenvelope.storage.design_state import read_design, write_design
 
+_SKEW = 1e-6  # in the axes' inner products: far above the rounding that a long climb gathers
+_METHODS = ("ml", "em")
 _OPTIONS = ("u", "method", "reml", "n_boot", "seed", "n_jobs", "maxiter", "em_tol", "cv_folds", "lrt_alpha")
 _OPTIMIZER = ("method", "steps", "starts", "gradient_norm", "message", "converged")
 _RESULTS = ("u", "cov_type", "correction")
 _ESTIMATE = ("params", "axes", "spread", "scale")
 _PLAN = ("u", "kind", "target", "n_boot", "seed", "search")
-_REPLICATES = ("draws", "u", "params", "cov_resid", "cov_re")
+_REPLICATES = ("draws", "u", "params", "cov_resid")
 
 
 def _pick(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
@@ -37,6 +44,10 @@ class _Writer:
     def several(self, source: Any, names: tuple[str, ...]) -> dict[str, str]:
         return {name: self.array(values) for name, values in _pick(source, names).items()}
 
+    def by_level(self, values: Array) -> list[str]:
+        """One array for each grouping factor. The classic model's is empty, and it has none."""
+        return [self.array(values)] if values.size else []
+
     def estimate(self, estimate: Estimate) -> dict[str, Any]:
         optimizer = {**_pick(estimate.optimizer, _OPTIMIZER), "trace": list(estimate.optimizer.trace)}
         return {
@@ -44,7 +55,7 @@ class _Writer:
             "deviance": estimate.deviance,
             "optimizer": optimizer,
             **self.several(estimate, _ESTIMATE),
-            "factor": self.array(estimate.random_root),
+            "random_roots": self.by_level(estimate.random_root),
         }
 
     def maxima(self, maxima: Maxima) -> list[dict[str, Any]]:
@@ -59,7 +70,7 @@ def write_fit(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "design": design,
         "standardize": analysis.problem.standardize,
         "options": _pick(analysis.options, _OPTIONS),
-        "results": _pick(fitted, _RESULTS),
+        "results": _pick(fitted, _RESULTS) | {"relaxed": isinstance(fitted, Relaxed)},
         "chosen": analysis.chosen,
         "fits": writer.maxima(analysis.maxima),
         "later_fits": None if analysis.wider_maxima is None else writer.maxima(analysis.wider_maxima),
@@ -72,6 +83,7 @@ def write_fit(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
                 "plan": _pick(plan, _PLAN),
                 "failures": replicates.failures,
                 **writer.several(replicates, _REPLICATES),
+                "cov_re": writer.by_level(replicates.cov_re),
             }
             for plan, replicates in analysis.replicates.items()
         ],
@@ -79,41 +91,127 @@ def write_fit(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
     return meta, writer.arrays | {f"design/{name}": values for name, values in design_arrays.items()}
 
 
-def _estimate(entry: dict[str, Any], arrays: dict[str, Array]) -> Estimate:
-    optimizer = OptimizerRecord(
-        **{name: entry["optimizer"][name] for name in _OPTIMIZER}, trace=tuple(entry["optimizer"]["trace"])
+class _Reader:
+    """Checks each part of a fit against the sizes of its design."""
+
+    def __init__(self, design: Design, arrays: Mapping[str, Array]) -> None:
+        self.arrays = arrays
+        self.k, self.r, self.q = len(design.x_names), len(design.response_names), len(design.z_names)
+
+    def array(self, entry: dict[str, Any], key: str, *shape: int | None, kind: str = "f", finite: bool = True) -> Array:
+        return fields.array(key, self.arrays[entry[key]], shape, kind, finite)
+
+    def by_level(self, entry: dict[str, Any], key: str, *leading: int) -> Array:
+        names, shape = fields.of_type(key, entry[key], list), (*leading, self.q * self.r, self.q * self.r)
+        fields.require(len(names) == bool(self.q), f"{key} does not match the grouping factors")
+        return fields.array(key, self.arrays[names[0]], shape) if names else np.empty(shape)
+
+    def dimension(self, key: str, value: Any) -> int:
+        return fields.integer(key, value, 0, self.r)
+
+    def estimate(self, entry: dict[str, Any]) -> Estimate:
+        r = self.r
+        axes, spread, scale = (
+            self.array(entry, "axes", r, r),
+            self.array(entry, "spread", r),
+            self.array(entry, "scale", r),
+        )
+        fields.require((spread > 0).all() and (scale > 0).all(), "a spread or a scale is not positive")
+        fields.require(
+            np.abs(axes).max() < 2 and np.allclose(axes.T @ axes, np.eye(r), atol=_SKEW), "axes are not orthogonal"
+        )
+        return Estimate(
+            self.dimension("u", entry["u"]),
+            self.array(entry, "params", self.k, r),
+            axes,
+            spread,
+            scale,
+            self.by_level(entry, "random_roots"),
+            fields.number("deviance", entry["deviance"]),
+            _optimizer(entry["optimizer"]),
+        )
+
+    def maxima(self, entries: list[dict[str, Any]]) -> Maxima:
+        maxima: Maxima = {}
+        for estimate in map(self.estimate, entries):
+            maxima.setdefault(estimate.u, []).append(estimate)
+        fields.require(self.r in maxima, "the standard model's fit is absent")
+        return maxima
+
+    def plan(self, entry: dict[str, Any]) -> Resampling:
+        return Resampling(
+            self.dimension("u", entry["u"]),
+            check_choice("kind", entry["kind"], ("cluster", "parametric")),
+            check_choice("target", entry["target"], ("fixed", "reselect", "average")),
+            check_count("n_boot", entry["n_boot"], 2),
+            check_count("seed", entry["seed"], 0),
+            check_flag("search", entry["search"]),
+        )
+
+    def replicates(self, entry: dict[str, Any], plan: Resampling) -> Replicates:
+        draws = self.array(entry, "draws", None, kind="i")
+        count = len(draws)
+        u = self.array(entry, "u", count, kind="i")
+        failures = {cause: fields.integer("failures", n, 0) for cause, n in entry["failures"].items()}
+        adds_up = count >= 2 and count + sum(failures.values()) == plan.n_boot
+        fields.require(
+            adds_up and draws.min() >= 0 and draws.max() < plan.n_boot, "a bootstrap does not match its plan"
+        )
+        fields.require(u.min() >= 0 and u.max() <= self.r, "a bootstrap's u is out of range")
+        params, cov_resid = (
+            self.array(entry, "params", count, self.k, self.r),
+            self.array(entry, "cov_resid", count, self.r, self.r),
+        )
+        return Replicates(draws, u, params, cov_resid, self.by_level(entry, "cov_re", count), failures)
+
+
+def _optimizer(entry: dict[str, Any]) -> OptimizerRecord:
+    return OptimizerRecord(
+        check_choice("method", entry["method"], _METHODS),
+        check_count("steps", entry["steps"], 0),
+        check_count("starts", entry["starts"], 0),
+        fields.number("gradient_norm", entry["gradient_norm"], finite=False),
+        fields.of_type("message", entry["message"], str),
+        check_flag("converged", entry["converged"]),
+        tuple(fields.number("trace", value, finite=False) for value in entry["trace"]),
     )
-    return Estimate(
-        entry["u"],
-        **{name: arrays[entry[name]] for name in _ESTIMATE},
-        random_root=arrays[entry["factor"]],
-        deviance=entry["deviance"],
-        optimizer=optimizer,
+
+
+def _options(entry: dict[str, Any], r: int) -> Options:
+    return Options(
+        u=check_dimension(entry["u"], r),
+        method=check_choice("method", entry["method"], _METHODS),
+        reml=check_flag("reml", entry["reml"]),
+        n_boot=check_count("n_boot", entry["n_boot"], 2),
+        seed=check_count("seed", entry["seed"], 0),
+        n_jobs=check_jobs(entry["n_jobs"]),
+        maxiter=check_count("maxiter", entry["maxiter"], 1),
+        em_tol=check_fraction("em_tol", entry["em_tol"]),
+        cv_folds=check_count("cv_folds", entry["cv_folds"], 2),
+        lrt_alpha=check_fraction("lrt_alpha", entry["lrt_alpha"]),
     )
 
 
-def _maxima(entries: list[dict[str, Any]], arrays: dict[str, Array]) -> Maxima:
-    maxima: Maxima = {}
-    for entry in entries:
-        maxima.setdefault(entry["u"], []).append(_estimate(entry, arrays))
-    return maxima
-
-
-def read_fit(meta: dict[str, Any], arrays: dict[str, Array]) -> Fitted:
+def read_fit(meta: dict[str, Any], arrays: Mapping[str, Array]) -> Fitted:
     design_arrays = {
         name.removeprefix("design/"): values for name, values in arrays.items() if name.startswith("design/")
     }
-    problem = Problem(read_design(meta["design"], design_arrays), meta["standardize"])
-    options = Options(**{name: meta["options"][name] for name in _OPTIONS})
-    analysis = Analysis(problem, options, _maxima(meta["fits"], arrays), meta["chosen"])
+    problem = Problem(read_design(meta["design"], design_arrays), check_flag("standardize", meta["standardize"]))
+    reader, results = _Reader(problem.design, arrays), meta["results"]
+    options = _options(meta["options"], reader.r)
+    analysis = Analysis(problem, options, reader.maxima(meta["fits"]), reader.dimension("chosen", meta["chosen"]))
     if meta["later_fits"] is not None:
-        analysis.wider_maxima = _maxima(meta["later_fits"], arrays)
-    analysis.restricted = {entry["u"]: _estimate(entry, arrays) for entry in meta["reml_fits"]}
-    if meta["cv"] is not None:
-        analysis.cv_deviance, analysis.cv_skipped = arrays[meta["cv"]["deviance"]], meta["cv"]["skipped"]
+        analysis.wider_maxima = reader.maxima(meta["later_fits"])
+    analysis.restricted = {estimate.u: estimate for estimate in map(reader.estimate, meta["reml_fits"])}
+    if options.u == "cv":
+        analysis.cv_deviance = reader.array(meta["cv"], "deviance", reader.r + 1, finite=False)
+        analysis.cv_skipped = check_count("skipped", meta["cv"]["skipped"], 0)
     for entry in meta["bootstraps"]:
-        plan = Resampling(**{name: entry["plan"][name] for name in _PLAN})
-        analysis.replicates[plan] = Replicates(
-            **{name: arrays[entry[name]] for name in _REPLICATES}, failures=entry["failures"]
-        )
-    return Fitted(analysis, **{name: meta["results"][name] for name in _RESULTS})
+        plan = reader.plan(entry["plan"])
+        analysis.replicates[plan] = reader.replicates(entry, plan)
+    u = reader.dimension("u", results["u"])
+    is_fitted = analysis.chosen in analysis.maxima and u in (analysis.wider_maxima or analysis.maxima)
+    fields.require(is_fitted, "the fit at the saved u is absent")
+    cov_type = check_choice("cov_type", results["cov_type"], COV_TYPES)
+    fitted = Fitted(analysis, u, cov_type, check_flag("correction", results["correction"]))
+    return relaxed(fitted) if check_flag("relaxed", results["relaxed"]) else fitted

@@ -34,6 +34,7 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope._wording import show
+from meenvelope.formula.library_names import Imported
 from meenvelope.formula.patsy_adapter import contrast_arguments
 
 LIBRARIES = ("builtins", "datetime", "math", "numpy", "pandas", "patsy", "scipy", "statsmodels")
@@ -53,7 +54,7 @@ class Packer:
 
     def _store(self, array: Array) -> str:
         name = str(len(self.arrays))
-        self.arrays[name] = np.array(array)
+        self.arrays[name] = np.asarray(array)
         return name
 
     def value(self, value: Any) -> Any:
@@ -144,12 +145,14 @@ def _zone_name(zone: Any) -> str | None:
 
 
 def _import_path(value: Any) -> list[str | None]:
-    name = getattr(value, "__name__", "")
+    if isinstance(value, Imported):
+        return [value.module, value.attribute]
+    name = str(getattr(value, "__name__", ""))
     if isinstance(value, ModuleType) and name.partition(".")[0] in LIBRARIES:
         return [name, None]
     for home in _HOMES:
         members = vars(sys.modules[home]) if home in sys.modules else {}
-        for attribute, member in members.items():
-            if member is value and not attribute.startswith("_"):
+        for attribute in (name, *members):  # its own name first: an alias, as pow for power, may be new
+            if attribute in members and members[attribute] is value and not attribute.startswith("_"):
                 return [home, attribute]
     raise NotPlain(show(value))

@@ -2,17 +2,23 @@
 
 import contextlib
 import datetime
-import importlib
+import re
 import uuid
 from collections.abc import Callable, Mapping
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
+from meenvelope._wording import show
+from meenvelope.data.limits import MAX_CELLS
+from meenvelope.formula.library_names import Imported
 from meenvelope.formula.patsy_adapter import CONTRASTS, make_contrast
+from meenvelope.storage import fields
+from meenvelope.storage.frequencies import OF_DATES, OF_PERIODS, with_either_name
 from meenvelope.storage.packing import LIBRARIES
 
 _FROM_TEXT: dict[str, Callable[[Any], Any]] = {
@@ -41,17 +47,17 @@ class Unpacker:
         if tag in _COLLECTIONS:
             return _COLLECTIONS[tag](map(self.value, content))
         match tag, content:
-            case "range", _:
+            case "range", _ if len(range(*content)) <= MAX_CELLS:
                 return range(*content)
             case "dict", _:
                 return {self.value(key): self.value(item) for key, item in content}
             case "array", _:
-                return np.array(self.arrays[content])
+                return self.arrays[content]
             case "objects", [shape, items]:
                 return self._objects(items).reshape(shape)
             case "scalar", _:
                 return self.vector(content).iloc[0]
-            case "range_index", [start, stop, step, name]:
+            case "range_index", [start, stop, step, name] if len(range(start, stop, step)) <= MAX_CELLS:
                 return pd.RangeIndex(start, stop, step, name=self.value(name))
             case "index", _:
                 return self._index(content)
@@ -60,9 +66,8 @@ class Unpacker:
             case "contrast", [name, arguments] if name in CONTRASTS:
                 return make_contrast(name, self.value(arguments))
             case "import", [home, attribute] if home.partition(".")[0] in LIBRARIES:
-                module = importlib.import_module(home)
-                return module if attribute is None else getattr(module, attribute)
-        raise ValueError(f"The saved design holds a value that cannot be read: {packed!r}.")
+                return Imported(home, fields.text_or_none("import", attribute))
+        raise ValueError(f"The saved design holds a value that cannot be read: {show(packed)}.")
 
     def _objects(self, items: list[Any]) -> Array:
         return np.fromiter(map(self.value, items), dtype=object, count=len(items))
@@ -72,22 +77,24 @@ class Unpacker:
         levels = [_to_index(self.vector(level)) for level in packed["levels"]]
         for level, freq in zip(levels, packed["freqs"]):
             if freq is not None:
-                with contextlib.suppress(ValueError):  # a custom calendar, or a name that pandas has changed
-                    level.freq = freq
+                with contextlib.suppress(ValueError):  # a custom calendar
+                    with_either_name(partial(setattr, level, "freq"), freq, OF_DATES)
         if packed["codes"] is None:
             return levels[0].set_names(names)
         return pd.MultiIndex(levels, [np.array(self.arrays[name]) for name in packed["codes"]], names=names)
 
     def vector(self, packed: dict[str, Any]) -> pd.Series:
         array: Any = np.array(self.arrays[packed["array"]]) if "array" in packed else None
+        fields.require(array is None or array.ndim == 1, "a column has several dimensions")
         match packed["kind"]:
             case "numbers":
                 return pd.Series(array)
-            case "times":
+            case "times" if re.fullmatch(r"[mM]8\[(s|ms|us|ns)\]", packed["dtype"]) and array.dtype == np.int64:
                 times = pd.Series(array.view(packed["dtype"]))
                 return times if packed["tz"] is None else times.dt.tz_localize("UTC").dt.tz_convert(packed["tz"])
             case "periods":
-                return pd.Series(pd.arrays.PeriodArray(array, dtype=pd.api.types.pandas_dtype(packed["dtype"])))
+                dtype = with_either_name(pd.PeriodDtype, packed["dtype"].removeprefix("period[")[:-1], OF_PERIODS)
+                return pd.Series(pd.arrays.PeriodArray(array, dtype=dtype))
             case "intervals":
                 sides = self.vector(packed["left"]), self.vector(packed["right"])
                 return pd.Series(pd.arrays.IntervalArray.from_arrays(*sides, closed=packed["closed"]))
@@ -99,7 +106,7 @@ class Unpacker:
                 return _with_dtype(text[array], packed["dtype"])
             case "objects":
                 return _with_dtype(self._objects(packed["values"]), packed["dtype"])
-        raise ValueError(f"The saved design holds a column of the unknown kind {packed['kind']!r}.")
+        raise ValueError(f"The saved design holds a column that cannot be read: {show(packed)}.")
 
 
 def _to_index(values: pd.Series) -> pd.Index:

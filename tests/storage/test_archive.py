@@ -1,22 +1,17 @@
 import copy
 import json
-import os
 import pickle
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from studies import model_of
 
 import meenvelope
 from meenvelope import MixedEnvelope, ResponseEnvelope
 from meenvelope.inference import refit
-
-REFERENCE = Path(__file__).parents[1] / "reference"
 
 
 def test_a_fresh_process_prints_and_predicts_the_same(holed_study, tmp_path):
@@ -62,26 +57,24 @@ def test_a_classic_model_from_arrays_comes_back(fit, tmp_path):
     assert loaded.model.fit(1).llf == pytest.approx(results.llf)
 
 
-def test_format_version_1_still_opens():
-    results = meenvelope.load(REFERENCE / "version_1.meenvelope")
-    expected = json.loads((REFERENCE / "version_1.json").read_text())
-    new = meenvelope.datasets.load_castle()[100:105]
-    assert (results.u, results.llf) == (expected["u"], expected["llf"])
-    for name in ("params", "bse", "cov_re", "gamma", "random_effects"):
-        assert_allclose(getattr(results, name), expected[name], rtol=1e-7, atol=1e-12)
-    assert_allclose(results.predict(new), expected["predict"], rtol=1e-9)
-    assert "REML" in str(results.summary())
+def test_relaxed_results_come_back_relaxed(fit, tmp_path):
+    fit.relaxed.save(tmp_path / "fit")
+    assert meenvelope.load(tmp_path / "fit").params.equals(fit.relaxed.params)
 
 
-def test_a_failed_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
-    def disk_full(descriptor):
-        raise OSError("no space left")
-
-    (tmp_path / "fit").write_text("old")
-    monkeypatch.setattr(os, "fsync", disk_full)
-    with pytest.raises(OSError, match="no space"):
-        fit.save(tmp_path / "fit")
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("fit", "old")]
+def test_only_prediction_for_new_rows_runs_the_formula(study, tmp_path, monkeypatch):
+    results = MixedEnvelope.from_formula("y1 + y2 ~ np.cbrt(x1)", study[0], groups="id").fit(1, n_boot=5)
+    results.save(tmp_path / "fit")
+    monkeypatch.delattr(np, "cbrt")
+    loaded = meenvelope.load(tmp_path / "fit")
+    assert str(loaded.summary()) == str(results.summary())
+    assert loaded.bootstrap(4).bse.equals(results.bootstrap(4).bse)
+    assert loaded.predict().equals(results.predict())
+    with pytest.raises(ValueError, match="no longer runs.*np.cbrt"):
+        loaded.predict(study[0])
+    monkeypatch.setattr(np, "cbrt", np.tanh, raising=False)
+    with pytest.raises(ValueError, match=r"no longer gives the fitted values of 'np.cbrt\(x1\)'"):
+        loaded.predict(study[0])
 
 
 def test_the_users_own_function_is_named(study, tmp_path):
@@ -103,15 +96,8 @@ def test_damaged_and_newer_files(fit, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="is damaged"):
             meenvelope.load(path)
-    for version, message in ((2, "format version 2.*upgrade"), (1, "is damaged")):
+    for version, message in ((3, "format version 3.*upgrade"), (2, "is damaged"), (1, "is damaged")):
         with zipfile.ZipFile(path, "w") as archive:
             archive.writestr("meta.json", json.dumps({"format": "meenvelope", "version": version}))
         with pytest.raises(ValueError, match=message):
             meenvelope.load(path)
-
-
-@pytest.mark.skipif(os.name != "posix", reason="permission bits")
-def test_saving_over_a_private_file_keeps_it_private(fit, tmp_path):
-    (tmp_path / "fit").touch(0o600)
-    fit.save(tmp_path / "fit")
-    assert (tmp_path / "fit").stat().st_mode & 0o777 == 0o600

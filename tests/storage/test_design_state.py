@@ -70,6 +70,8 @@ VECTORS = {
     "dates": pd.Index(DAYS.date),
     "durations": DAYS - DAYS[0],
     "periods": DAYS.to_period("D"),
+    "years": pd.period_range("1970", periods=48, freq="Y"),
+    "hours": pd.period_range("2020", periods=48, freq="2h"),
     "intervals": pd.interval_range(0, 48),
     "categories": pd.CategoricalIndex([f"v{i}" for i in range(48)], [f"v{i}" for i in range(50, -1, -1)], True),
     "uuids": pd.Index([uuid.UUID(int=i) for i in range(48)]),
@@ -136,16 +138,33 @@ def test_state_holds_only_what_the_model_uses():
     data = DATA.assign(secret="confidential")
     meta, arrays = write_design(build(FORMULA, data, variables={"token": "confidential"}))
     assert [name for name, _ in meta["source"]["columns"]] == ["y1", "y2", "arm", "age", "dose", "t"]
-    assert meta["matrices"] == {} and meta["source"]["variables"] == []
+    assert meta["source"]["variables"] == []
     assert "meenvelope" not in json.dumps(meta)
     assert {array.dtype.kind for array in arrays.values()} <= set("biufU")
     assert b"confidential" not in pickle.dumps(build(FORMULA, data))
 
 
-def test_a_matrix_that_cannot_be_rebuilt_is_stored():
+def test_a_formula_that_gives_other_values_loads_but_predicts_nothing():
     design = build("y1 ~ I(dose + np.random.default_rng().normal(size=len(dose)))")
-    assert list(write_design(design)[0]["matrices"]) == ["x"]
-    np.testing.assert_array_equal(through_file(design).x, design.x)
+    restored = through_file(design)
+    np.testing.assert_array_equal(restored.x, design.x)
+    with pytest.raises(ValueError, match="no longer gives the fitted values of 'I.dose"):
+        restored.encode(DATA)
+
+
+def test_a_library_function_is_stored_under_its_own_name():
+    meta, _ = write_design(build("y1 ~ f(dose, 2) + g(t)", variables={"f": np.power, "g": np.arctan}))
+    assert [value["import"] for _, value in meta["source"]["variables"]] == [["numpy", "power"], ["numpy", "arctan"]]
+
+
+def test_a_library_function_that_has_gone():
+    design = build("y1 ~ f(dose)", variables={"f": np.sqrt})
+    meta, arrays = write_design(design)
+    meta["source"]["variables"] = [["f", {"import": ["numpy", "gone"]}]]
+    restored = through_file(read_design(meta, arrays))
+    assert_same(restored, design)
+    with pytest.raises(ValueError, match="no longer runs.*'gone'.*The estimates stand"):
+        restored.encode(DATA)
 
 
 def test_the_users_own_function():
