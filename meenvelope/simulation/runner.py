@@ -28,7 +28,7 @@ def run_study(
         Each run gets a stream of its own, so the table does not depend on `n_jobs`, and a longer study
         starts with the runs of a shorter one.
     n_jobs : int, optional
-        Workers, as in joblib.
+        Workers, as in joblib. With more than one, the bootstraps inside a run stay in its worker.
 
     Returns
     -------
