@@ -154,7 +154,8 @@ def main():
     args = parser.parse_args()
     studies = {}
     for scenario in args.scenarios:
-        name = f"{list(SCENARIOS).index(scenario)}-{args.runs}-{args.bootstrap_runs}-{args.seed}-{args.n_boot}-{args.n_reselect}.csv"
+        settings = list(SCENARIOS).index(scenario), args.runs, args.bootstrap_runs, args.seed, args.n_boot
+        name = f"{'-'.join(map(str, settings))}-{args.n_reselect}.csv"
         if args.keep and (args.keep / name).exists():
             studies[scenario] = pd.read_csv(args.keep / name)
             continue

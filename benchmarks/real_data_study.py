@@ -77,7 +77,8 @@ def study(model, args):
         row[f"Coverage, {name}"] = mean_and_error(np.stack(runs[name]).mean(axis=1), 100, 1)
     worst = (100 * np.stack(runs[name]).mean(axis=0).min() for name in ("relaxed", "standard"))
     row["Worst coefficient, relaxed / standard"] = "{:.0f} / {:.0f}".format(*worst)
-    row["Width, relaxed"] = f"{np.mean(runs['width'].mean() / runs['standard width'].mean()):.2f}"
+    width, standard_width = (np.stack(runs[name]).mean(axis=0) for name in ("width", "standard width"))
+    row["Width, relaxed"] = f"{np.mean(width / standard_width):.2f}"
     row["Relaxation"] = f"{runs['w'].mean():.2f}"
     if not args.coverage_only:
         size = min(len(model.blocks) // 2, LARGEST_SUBSET)
