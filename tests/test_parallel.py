@@ -188,10 +188,15 @@ def test_a_bar_shows_only_where_it_is_watched(monkeypatch, stream, disabled, sho
     assert "counting" in sys.stderr.getvalue() if shown else sys.stderr.getvalue() == ""
 
 
-def test_no_standard_error(monkeypatch):
-    monkeypatch.setattr(progress, "_BAR_DELAY", 0)
-    monkeypatch.setattr(sys, "stderr", None)
-    assert run_tasks(abs, [-1, -2], 1, "counting") == [1, 2]
+def test_a_program_without_a_console():
+    code = """
+import sys
+from meenvelope._parallel import progress, run_tasks, tasks
+progress._BAR_DELAY = tasks._WORTH_WORKERS = tasks._TRIAL_SECONDS = 0
+sys.stdout = sys.stderr = None
+print(run_tasks(abs, range(-3, 0), 2, "counting"), sys.stderr, file=sys.__stdout__)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[3, 2, 1] None"
 
 
 def test_an_interrupt_leaves_the_results_and_the_threads_as_they_were(study, fit, monkeypatch):

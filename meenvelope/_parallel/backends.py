@@ -1,16 +1,32 @@
 """Sending batches to the workers of joblib's active backend."""
 
+import os
 import sys
 import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
 import joblib
 import numpy as np
 
+from meenvelope._parallel.shared import SharedSetting
 from meenvelope._typing import Array
 
 RunBatch = Callable[[Array, Any], Any]
+
+
+@contextmanager
+def _standard_streams() -> Iterator[None]:
+    """A program without a console has None for them, and joblib flushes them to start a worker."""
+    with ExitStack() as stack:
+        for stream, redirect in ((sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr)):
+            if stream is None:
+                stack.enter_context(redirect(stack.enter_context(open(os.devnull, "w"))))
+        yield
+
+
+_STREAMS = SharedSetting(_standard_streams)
 
 
 def must_start_workers() -> bool:
@@ -39,7 +55,8 @@ def map_batches(run: RunBatch, shared: Any, batches: Sequence[Any], n_jobs: int 
         parallel = joblib.Parallel(
             n_jobs, return_as="generator" if backend.supports_return_generator else "list", batch_size=1
         )
-        yield from parallel(joblib.delayed(run)(packed, batch) for batch in batches)
+        with _STREAMS.held():
+            yield from parallel(joblib.delayed(run)(packed, batch) for batch in batches)
 
 
 def _map_on_dask(
