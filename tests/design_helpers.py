@@ -1,8 +1,11 @@
 """A small study, and shorthands for building and comparing designs."""
 
+import contextlib
 import io
 import json
+import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -86,3 +89,21 @@ def rewrite(source, target, change):
         for name, content in {"meta.json": json.dumps(meta), **members}.items():
             archive.writestr(name, content)
     return target
+
+
+@contextlib.contextmanager
+def memory_cap(extra=2**32):
+    """Turn a runaway allocation into a MemoryError, where the system can: on Linux. Arrow alone reserves 1 GB."""
+    if sys.platform != "linux":
+        yield
+        return
+    import resource
+
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    in_use = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    cap = min(limit for limit in (in_use + extra, *before) if limit != resource.RLIM_INFINITY)
+    resource.setrlimit(resource.RLIMIT_AS, (cap, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)

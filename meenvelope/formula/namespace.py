@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from meenvelope._wording import show
 from meenvelope.data.readers import decoded
 from meenvelope.data.table import Table, align, is_polars
 from meenvelope.formula.library_names import available_name
 from meenvelope.formula.patsy_adapter import BUILTINS
 from meenvelope.formula.r_habits import advice_on_call, advice_on_keyword, advice_on_name
 from meenvelope.formula.spelling import display_name
+from meenvelope.formula.syntax import TOO_DEEP
 
 _DEFAULTS = BUILTINS | {"np": np, "pd": pd}
 _RESERVED = ("C", "I", "Q")
@@ -53,7 +55,10 @@ class Scope:
         bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
         bound |= {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         binder = _Binder(self, bound)
-        tree = ast.fix_missing_locations(binder.visit(tree))
+        try:
+            tree = ast.fix_missing_locations(binder.visit(tree))
+        except RecursionError:
+            raise ValueError(f"Cannot use {show(code)}. {TOO_DEEP}") from None
         if not binder.columns:
             # Most often a column is absent, and the caller happens to have a variable of that name.
             raise ValueError(self.table.explain_absent(binder.last_variable or code))

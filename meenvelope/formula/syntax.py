@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from meenvelope._wording import show
 from meenvelope.data.subjects import ONE_GROUPING_FACTOR
 from meenvelope.formula import r_habits
+from meenvelope.formula.expansion import check_expansion
 from meenvelope.formula.patsy_adapter import Node, Term, normal_spacing, parse_tree
 from meenvelope.formula.spelling import STRING, display_name
 
 _QUOTING = "A name with spaces or symbols goes in Q(), as in Q('body mass')."
+TOO_DEEP = "It is too long, or nested too deeply. Compute its parts as columns, or pass the model its matrices."
 _SLIPS = {
     r"\^": "^ is not a power in a formula. Write I(t**2) for a square, or (a + b)**2 for interactions.",
     r"\|\s*\|": "|| is not supported: the random effects' covariance is unstructured. Write a single |.",
@@ -39,6 +41,13 @@ def operands_of(terms: tuple[Term, ...]) -> tuple[str, ...]:
 
 def parse(formula: str, re_formula: str | None, mixed: bool) -> Formula:
     """Parse a model's formulas."""
+    try:
+        return _parse(formula, re_formula, mixed)
+    except RecursionError:
+        raise ValueError(f"Cannot parse the formula {show(formula)}. {TOO_DEEP}") from None
+
+
+def _parse(formula: str, re_formula: str | None, mixed: bool) -> Formula:
     sides = _parse_tree(formula, "formula").children
     if len(sides) != 2:
         raise ValueError(f"The formula {formula!r} has no responses. Write it as 'y1 + y2 ~ x1 + x2'.")
@@ -87,6 +96,9 @@ def _source(node: Node) -> str:
 def _expression(code: str) -> ast.expr:
     try:
         expression = ast.parse(code, mode="eval").body
+        compile(code, "<formula>", "eval")  # finds what parsing does not, such as a keyword given twice
+    except MemoryError:  # how Python's parser reports too many levels
+        raise RecursionError from None
     except SyntaxError:
         raise ValueError(f"Cannot parse {code!r} in the formula. {_QUOTING} Join terms with +.") from None
     if isinstance(expression, ast.Tuple):
@@ -105,7 +117,7 @@ def _responses(node: Node) -> tuple[str, ...]:
     code = node.code
     call = _expression(code)
     if isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.func.id == "cbind":
-        if call.keywords or not call.args:
+        if call.keywords or not call.args or any(isinstance(part, ast.Starred) for part in call.args):
             raise ValueError(f"Cannot use {code!r}. List the responses without names, as in cbind(y1, y2).")
         return tuple(normal_spacing(ast.get_source_segment(code, part) or "") for part in call.args)
     return (code,)
@@ -142,6 +154,7 @@ def _refuse_misread_operators(node: Node) -> None:
 
 def _terms(node: Node) -> tuple[Term, ...]:
     _refuse_misread_operators(node)
+    check_expansion(node)
     try:
         return node.terms()
     except ValueError as error:

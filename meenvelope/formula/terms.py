@@ -13,6 +13,8 @@ from meenvelope.formula.operands import Operand, is_missing
 from meenvelope.formula.patsy_adapter import Subterm, Term, code_terms
 from meenvelope.formula.syntax import operands_of
 
+_MOST_FACTORS = 10  # in one interaction: patsy weighs every subset of them, and they make over 1,000 cells
+
 
 def term_name(term: Term, operands: Mapping[str, Operand]) -> str:
     return ":".join(operands[code].name for code in term) or "Intercept"
@@ -57,6 +59,12 @@ class Coding:
                 )
             else:
                 factors[code] = operand.contrast, operand.levels.tolist()
+        for term in terms:
+            if sum(code in factors for code in term) > _MOST_FACTORS:
+                raise ValueError(
+                    f"The interaction {show(term_name(term, self.operands))} has more than {_MOST_FACTORS} factors. "
+                    "Use fewer, or combine them into one column."
+                )
         try:
             return code_terms(terms, widths, factors)
         except ValueError as error:

@@ -1,5 +1,7 @@
 """Running patsy's stateful transforms, such as center() and bs(), on rows that may hold NaN."""
 
+import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -30,12 +32,23 @@ class _Standardize:
         return (np.asarray(x, dtype=float) - self.shift) / self.spread
 
 
+def _check_width(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """Refuse a spline's df, degree or tensor product before it is allocated."""
+    sizes: list[Any] = [
+        size for size in (*args[1:2], *args[3:4], kwargs.get("df"), kwargs.get("degree")) if isinstance(size, Real)
+    ]
+    width = max([math.prod(np.shape(arg)[1] for arg in args if np.ndim(arg) == 2), *sizes])
+    if width > limits.MAX_COEFFICIENTS:
+        raise ValueError(f"{width:,} columns are past the limit of {limits.MAX_COEFFICIENTS:,} coefficients")
+
+
 class Transform:
     """One call of a stateful transform in a formula. It learns from the first rows that it is given."""
 
     def __init__(self, function: Any) -> None:
         standardizes = function is BUILTINS["standardize"]
         self._state = _Standardize() if standardizes else new_state(function)
+        self._is_spline = any(function is BUILTINS[name] for name in ("bs", "cr", "cc", "te"))
         self._shape: tuple[int, ...] | None = None
 
     def __call__(self, wanted: Array, /, *args: Any, **kwargs: Any) -> Any:
@@ -64,8 +77,8 @@ class Transform:
         return pd.Series(padded) if padded.ndim == 1 else padded
 
     def _learn(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        if (kwargs.get("df") or 0) > limits.MAX_COEFFICIENTS:
-            raise ValueError(f"df={kwargs['df']} is past the limit of {limits.MAX_COEFFICIENTS} coefficients")
+        if self._is_spline:
+            _check_width(args, kwargs)
         self._state.memorize_chunk(*args, **kwargs)
         self._state.memorize_finish()
 
