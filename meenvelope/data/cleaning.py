@@ -4,7 +4,6 @@ A clean column is a new Series with a default index. It holds float64, int64, bo
 categories, or objects (text, as a rule). Fitting and prediction both go through `clean_column`.
 """
 
-import datetime
 import numbers
 from decimal import Decimal
 from typing import Any
@@ -19,7 +18,6 @@ from meenvelope.data.readers import XPORT_ZERO, plain_value
 from meenvelope.data.text import explain_labelled, explain_text
 
 _NUMBERS = (numbers.Real, Decimal)
-_STRAYS = (str, datetime.date, datetime.time, datetime.timedelta)  # what a spreadsheet may put among numbers
 
 
 def clean_column(values: pd.Series) -> pd.Series:
@@ -99,7 +97,7 @@ def _clean_objects(values: pd.Series) -> pd.Series:
         is_number = [isinstance(value, _NUMBERS) for value in distinct]
         if all(is_number):
             kind = "floating"
-        elif any(isinstance(value, _STRAYS if any(is_number) else str) for value in distinct):
+        elif any(is_number) or any(isinstance(value, str) for value in distinct):  # as spreadsheets give
             distinct, kind = np.array([str(value) for value in distinct], dtype=object), "string"
     complete = codes.min(initial=0) >= 0
     if kind == "integer" and np.abs(distinct).max() >= 2**63:

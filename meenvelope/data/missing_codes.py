@@ -1,7 +1,7 @@
 """Finding numbers, such as -99 or 999, that probably stand for a missing value."""
 
+import itertools
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,73 +17,79 @@ _MOST_CODES = 4  # at one end of a column: refused, unknown, not asked, not appl
 # The least distance from the other values, in units of their range.
 _USUAL_GAP = 0.5  # for a usual code that recurs: 99 among ages of 30 to 70
 _OTHER_GAP = 1.0  # for a usual code that occurs once, and for any other value that recurs
+_STEPS = 2  # the least distance in the other values' mean steps: 95 to 98 are ordinary beside 99 and 100
 _MEASURED = 10  # distinct values that mark a measurement; a dose or a schedule has fewer, and uneven steps
 # The largest share of the rows. A 9 or a -1 in more than this is a visit or a coding, and a 0 is a baseline.
-_DIGIT_SHARE, _OTHER_SHARE = 0.15, 0.2
-
-
-@dataclass(frozen=True)
-class _Candidate:
-    value: float
-    gap: float  # from the ordinary values, in units of their range
-    low: float  # the ends of the ordinary values
-    high: float
-    n_ordinary: int  # distinct ones
-
-    @property
-    def is_usual(self) -> bool:
-        return _is_usual(self.value)
-
-    @property
-    def stands_out(self) -> bool:
-        if not self.is_usual:
-            return self.gap > _OTHER_GAP
-        has_wrong_sign = self.value < 0 and (self.low > 0 or (self.low == 0 and self.value <= -7))
-        return self.gap > _USUAL_GAP or has_wrong_sign
+_USUAL_SHARE, _DIGIT_SHARE, _OTHER_SHARE = 0.5, 0.15, 0.2
 
 
 def _is_usual(value: float) -> bool:
     return _USUAL_CODE.fullmatch(f"{value:.7g}") is not None  # seven digits, as float32 keeps of 999.9
 
 
-def _candidates(distinct: Array) -> Iterator[_Candidate]:
-    """Set the values at each end of the sorted `distinct` against those between them."""
-    n = len(distinct)
-    below = next((i for i in range(min(n, _MOST_CODES)) if not _is_usual(distinct[i])), _MOST_CODES)
-    above = next((i for i in range(min(n, _MOST_CODES)) if not _is_usual(distinct[-1 - i])), _MOST_CODES)
-    for ends, ordinary in (
-        (distinct[: below or 1], distinct[below or 1 : max(n - above, 0)]),
-        (distinct[::-1][: above or 1], distinct[below : max(n - (above or 1), 0)]),
-    ):
-        if len(ordinary) > 1:
-            low, high = float(ordinary[0]), float(ordinary[-1])
-            for value in map(float, ends):
-                yield _Candidate(value, max(low - value, value - high) / (high - low), low, high, len(ordinary))
+@dataclass(frozen=True)
+class _End:
+    """Some values at one end of a column, set against its ordinary ones."""
+
+    values: Array  # distinct, with the nearest to the ordinary ones last
+    ordinary: Array  # distinct and sorted; at least two
+
+    @property
+    def is_usual(self) -> bool:
+        return _is_usual(self.values[-1])
+
+    @property
+    def gap(self) -> float:
+        low, high, nearest = float(self.ordinary[0]), float(self.ordinary[-1]), float(self.values[-1])
+        return max(low - nearest, nearest - high) / (high - low)
+
+    @property
+    def stands_out(self) -> bool:
+        if self.gap <= _STEPS / (len(self.ordinary) - 1):
+            return False
+        if not self.is_usual:
+            return self.gap > _OTHER_GAP
+        has_wrong_sign = self.values[-1] < 0 <= self.ordinary[0]
+        return self.gap > _USUAL_GAP or bool(has_wrong_sign)
+
+    def holds_codes(self, column: Array, group: Array) -> bool:
+        """Judge by how often the values occur in the (N,) column, and in how many of its subjects."""
+        rows = np.flatnonzero(np.isin(column, self.values))
+        share, n_subjects = len(rows) / len(column), len(np.unique(group[rows]))
+        is_measured, is_far = len(self.ordinary) >= _MEASURED, self.gap > _OTHER_GAP
+        if self.is_usual and abs(self.values[-1]) >= 10:
+            return share < _USUAL_SHARE and (len(rows) > 1 or is_far)
+        if n_subjects > group.max() / 2 and not (self.is_usual and is_measured and is_far):
+            return False  # a visit that most subjects have
+        if self.is_usual:
+            is_likely = is_far or abs(self.values[-1]) == 9  # a -1 or a -2 is often just a small score
+            return len(rows) > 1 and (is_measured or (is_likely and share < _DIGIT_SHARE))
+        return n_subjects > 1 and share < _OTHER_SHARE and is_measured
 
 
-def _is_code(candidate: _Candidate, values: Array, group: Array) -> bool:
-    rows = np.flatnonzero(values == candidate.value)
-    share = len(rows) / len(values)
-    if not candidate.is_usual:
-        in_several_subjects = bool((group[rows] != group[rows[0]]).any())
-        return in_several_subjects and share < _OTHER_SHARE and candidate.n_ordinary >= _MEASURED
-    if abs(candidate.value) < 10:
-        return len(rows) > 1 and (share < _DIGIT_SHARE or candidate.n_ordinary >= _MEASURED)
-    return len(rows) > 1 or candidate.gap > _OTHER_GAP
+def _far_ends(values: Array) -> list[_End]:
+    """Cut off as many values as stand out: at each end, a run of usual codes or one other value."""
+    distinct = np.unique(values[~np.isnan(values)].astype(float))
+    sides = distinct, distinct[::-1]
+    longest = [max(1, len(list(itertools.takewhile(_is_usual, side[:_MOST_CODES])))) for side in sides]
+    for cuts in sorted(itertools.product(*(range(most + 1) for most in longest)), key=sum, reverse=True):
+        ordinary = distinct[cuts[0] : max(len(distinct) - cuts[1], 0)]
+        ends = [_End(side[:cut], ordinary) for side, cut in zip(sides, cuts) if cut]
+        if len(ordinary) > 1 and all(end.stands_out for end in ends):
+            return ends
+    return []
 
 
 def note_on_missing_codes(name: str, values: Array, group: Array, index: pd.Index) -> str | None:
     """Describe the suspected codes among (N,) numbers, whose subjects are `group`."""
-    ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
-    sample = values[spread_sample(len(values))]
+    extremes = [np.fmin.reduce(values), np.fmax.reduce(values)]
     # More rows can only narrow a gap, so a sample clears most columns.
-    suspects = [each for each in _candidates(_distinct(np.append(sample, ends))) if each.stands_out]
-    if not any(each.is_usual or np.count_nonzero(values == each.value) > 1 for each in suspects):
+    suspects = _far_ends(np.append(values[spread_sample(len(values))], extremes))
+    if not any(end.is_usual or np.count_nonzero(values == end.values[0]) > 1 for end in suspects):
         return None
-    codes = [each for each in _candidates(_distinct(values)) if each.stands_out and _is_code(each, values, group)]
-    if not codes:
+    found = sorted(float(code) for end in _far_ends(values) if end.holds_codes(values, group) for code in end.values)
+    if not found:
         return None
-    found = sorted(each.value for each in codes)
     rows = np.isin(values, found)
     others = values[~rows]
     shown = [int(value) if value.is_integer() else value for value in found]
@@ -92,7 +98,3 @@ def note_on_missing_codes(name: str, values: Array, group: Array, index: pd.Inde
         f"{show(index[np.argmax(rows)])}, while its other values run from {np.nanmin(others):.4g} to "
         f"{np.nanmax(others):.4g}. If that is a code for a missing value, use .replace({shown}, np.nan) on the column."
     )
-
-
-def _distinct(values: Array) -> Array:
-    return np.unique(values[~np.isnan(values)])

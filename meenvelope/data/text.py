@@ -29,49 +29,46 @@ def _unreadable(distinct: pd.Series) -> pd.Series:
     return distinct.drop(_matching(distinct, _PLAIN_NUMBER).index)
 
 
-def _distinct(values: pd.Series) -> pd.Series:
-    return pd.Series(values.dropna().unique(), dtype=object)
-
-
-def _first_row(values: pd.Series, value: object) -> int:
-    return int(np.argmax((values == value).to_numpy()))
-
-
 def explain_text(name: str, values: pd.Series, index: pd.Index) -> str:
     """Say why a clean column of text, whose rows are labelled by `index`, is not numeric, and how to make it so."""
-    distinct = _distinct(values)
+    distinct = pd.Series(values.dropna().unique(), dtype=object)
+
+    def row_of(found: pd.Series) -> int:
+        return int(np.argmax((values == distinct[found.index[0]]).to_numpy()))
+
+    def first(found: pd.Series) -> str:
+        return f"{show(found.iloc[0])} in row {show(index[row_of(found)])}"
+
     odd = _unreadable(distinct.str.strip())
     if odd.empty:
         return f"{name!r} holds numbers as text, such as {show(distinct.iloc[0])}. Use pd.to_numeric."
     if len(dates := _matching(odd, _DATE)) > len(distinct) / 2:
         return (
-            f"{name!r} holds dates as text, such as {show(dates.iloc[0])}. Convert them with pd.to_datetime, "
+            f"{name!r} holds dates as text, such as {first(dates)}. Convert them with pd.to_datetime, "
             "then to numbers such as days since the start."
         )
     thousands, commas = _matching(odd, _THOUSANDS), _matching(odd, _DECIMAL_COMMA)
-    if len(commas.index.difference(thousands.index)):
+    has_decimal_points = _matching(distinct, _PLAIN_NUMBER).str.contains(".", regex=False).sum() > len(commas)
+    if len(commas.index.difference(thousands.index)) and not has_decimal_points:
         return (
             f"{name!r} holds text that looks like numbers with decimal commas, such as "
-            f"{show(commas.iloc[0])}. Read the file with decimal=','."
+            f"{first(commas)}. Read the file with decimal=','."
         )
     if len(thousands):
         return (
-            f"{name!r} holds text such as {show(thousands.iloc[0])}. Read the file with thousands=',' if "
+            f"{name!r} holds text such as {first(thousands)}. Read the file with thousands=',' if "
             "the commas separate thousands, or with decimal=',' if they are decimal commas."
         )
-    row = _first_row(values, distinct[odd.index[0]])
     if (odd == name).any():
         return (
-            f"{name!r} holds its own name as text, in row {show(index[_first_row(values, name)])}. Remove the "
-            "repeated header row and read the file again."
+            f"{name!r} holds its own name, {first(odd[odd == name])}. Remove the repeated header row and read the "
+            "file again."
         )
     if _matching(distinct, _WRITTEN_NUMBER).empty:  # coercing would blank the column
-        return f"{name!r} holds text, such as {show(odd.iloc[0])} in row {show(index[row])}, and no numbers."
-    first = "in" if len(odd) == 1 else f"first {show(odd.iloc[0])} in"
-    found = (
-        f"{name!r} holds text that is not a plain number: {listing(sorted(odd), 3)}, {first} row {show(index[row])}."
-    )
-    if row == 0 and len(odd) == 1 and (values == values.iloc[0]).sum() == 1:
+        return f"{name!r} holds text, such as {first(odd)}, and no numbers."
+    shown = first(odd) if len(odd) == 1 else f"{listing(sorted(odd), 3)}, first {first(odd)}"
+    found = f"{name!r} holds text that is not a plain number: {shown}."
+    if row_of(odd) == 0 and len(odd) == 1 and (values == values.iloc[0]).sum() == 1:
         return f"{found} If that row holds units or labels, read the file with skiprows=[1]; if not, correct the value."
     if len(odd) > len(distinct) / 2 and values.isin(distinct[odd.index]).sum() > values.count() / 2:
         return f"{found} Most of its values are like those: rewrite them as plain numbers, as with .str.replace()."

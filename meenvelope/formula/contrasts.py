@@ -13,6 +13,7 @@ from meenvelope.formula.operands import Operand
 from meenvelope.formula.patsy_adapter import describe_contrast
 
 _NUMBER = re.compile(r"((?<![\w.])-\d+(?:\.\d+)?|\d+(?:\.\d+)?)")
+_DAY_OR_MONTH_FIRST = re.compile(r"\d\d?([-/.])\d\d?\1\d")
 _SHOWN_LEVELS = 20  # the order is the point, so list more than other messages do
 # The fewest levels at which the columns' names no longer show what the order was taken to be.
 _ORDER_MATTERS = {"Poly": 2, "Diff": 2, "Helmert": 3, "ContrastMatrix": 3}
@@ -55,7 +56,9 @@ def _doubts_about_position(
                 f"{name!r} names the level {position}, which no row in use has. {in_use} Name one of them, "
                 f"such as {show(levels[0])}."
             )
-    elif not any(_NUMBER.search(str(level)) for level in levels) and len(all_levels()) <= len(levels):
+    elif not any(_NUMBER.search(level) for level in levels if isinstance(level, str)) and len(all_levels()) <= len(
+        levels
+    ):
         return []
     if not -len(levels) <= position < len(levels):
         return []  # patsy refuses it
@@ -71,6 +74,6 @@ def _order_is_doubtful(operand: Operand, levels: pd.Index) -> bool:
     parts = [_NUMBER.split(level) for level in levels]  # words and numbers by turns
     if len({tuple(each[::2]) for each in parts}) == 1:
         numbers = [[float(number) for number in each[1::2]] for each in parts]
-        return numbers != sorted(numbers)
+        return numbers != sorted(numbers) or _DAY_OR_MONTH_FIRST.match(levels[0]) is not None
     is_lettered = len({level[:-1] for level in levels}) == 1 and not levels[0][-2:-1].isalpha()
     return not is_lettered and operand.order != "ordered"

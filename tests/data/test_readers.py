@@ -122,13 +122,13 @@ def test_factors_that_are_meant_stay_quiet():
     assert build("y1 ~ t", DATA.assign(t=pd.Categorical.from_codes(DATA["t"], ["0", "1", "2", "3+"]))).notes == ()
 
 
-@pytest.mark.parametrize("stray", [datetime.datetime(2020, 1, 2), datetime.time(8, 30), True, "n.d.", b"ND"])
+@pytest.mark.parametrize("stray", [datetime.datetime(2020, 1, 2), datetime.time(8, 30), True, 1j, "n.d.", b"ND"])
 def test_a_stray_cell_among_numbers(stray):
     data = with_cell(DATA, "t", 7, stray).set_axis(range(100, 148))
     shown = stray.decode() if isinstance(stray, bytes) else str(stray)
-    with pytest.warns(DataWarning, match=f"'t' looks numeric.*'{shown}', in row 107"):
+    with pytest.warns(DataWarning, match=f"'t' looks numeric.*'{shown}' in row 107"):
         build("y1 ~ t", data)
-    with pytest.raises(ValueError, match=f"'{shown}', in row 107"):
+    with pytest.raises(ValueError, match=f"'{shown}' in row 107"):
         build("t ~ dose", data)
 
 
@@ -140,8 +140,13 @@ def test_more_kinds_of_stray_than_of_number():
         build("y1 ~ t", data)
 
 
+def test_one_comma_among_decimal_points():
+    with pytest.raises(ValueError, match="'1,5' in row 7. Correct those values"):
+        build("y1 ~ t", with_cell(DATA, "y1", 7, "1,5"))
+
+
 def test_a_number_that_excel_made_a_date():
-    with pytest.warns(DataWarning, match="'2020-01-02 00:00:00', in row 7"):
+    with pytest.warns(DataWarning, match="'2020-01-02 00:00:00' in row 7"):
         build("y1 ~ t", through_excel(with_cell(DATA, "t", 7, datetime.datetime(2020, 1, 2))))
 
 
@@ -150,7 +155,7 @@ def test_a_row_of_units():
         header, rest = DATA[["id", "t", "y1"]].to_csv(index=False).split("\n", 1)
         return pd.read_csv(io.StringIO(f"{header}\n{units}\n{rest}"))
 
-    with pytest.raises(ValueError, match=r"'kg', in row 0.*skiprows=\[1\]"):
+    with pytest.raises(ValueError, match=r"'kg' in row 0.*skiprows=\[1\]"):
         build("y1 ~ t", read("no.,weeks,kg"))
-    with pytest.warns(DataWarning, match=r"'weeks', in row 0.*skiprows=\[1\]"):
+    with pytest.warns(DataWarning, match=r"'weeks' in row 0.*skiprows=\[1\]"):
         build("y1 ~ t", read(",weeks,kg"))

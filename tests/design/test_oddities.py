@@ -66,6 +66,7 @@ def test_coarse_responses_tie_by_chance():
         ("y1", [3, 50, 77], 0),
         ("y1", [3, 50], 999.9),
         ("y1", range(3, 60), 888),
+        ("y1", range(3, 160, 4), -9),
         ("age", [3, 4], 99),
         ("dose", [3, 4], -9),
         ("t", [3, 50], 9),
@@ -93,6 +94,9 @@ def test_several_codes_under_a_transform_in_large_data():
     [
         DATA["t"].map({0: 0, 1: 1, 2: 3, 3: 9}),
         DATA["t"] - 1,
+        np.arange(160) % 11 - 5,
+        np.arange(160) % 6 + 95,
+        np.where(DATA["t"] == 0, -7, DATA["age"] * DATA["t"]),
         np.where(DATA["t"] == 0, 0, 350 + DATA["age"]),
         np.arange(160) % 100,
         np.exp(3 * np.random.default_rng(0).normal(size=160)),

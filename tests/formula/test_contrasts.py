@@ -27,6 +27,7 @@ def without(data, t):
         (with_visits(WEEKS, pd.Categorical), "'Week 12', 'Week 2'"),
         (with_visits(WEEKS, lambda values: pd.Categorical(values, ordered=True)), "'Week 12', 'Week 2'"),
         (with_visits(["none", "low", "mid", "high"]), "'high', 'low', 'mid' and 'none'"),
+        (with_visits(["12/01/2019", "01/01/2020", "02/01/2020", "03/01/2020"]), "'01/01/2020'"),
         (with_visits(["Day -7", "Day -1", "Day 1", "Day 7"]), "'Day -1', 'Day -7'"),
     ],
 )
