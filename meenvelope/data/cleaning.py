@@ -57,9 +57,9 @@ def _clean_categories(values: pd.Categorical) -> pd.Series:
 def distinct_values(values: pd.Series) -> tuple[Array, pd.Index]:
     """Return codes (-1 where missing) and the distinct values as they stand."""
     if values.dtype == np.int64 and len(values) and values.is_monotonic_increasing:  # as ids mostly are
-        numbers = values.to_numpy()
-        starts = np.flatnonzero(np.append(True, numbers[1:] != numbers[:-1]))
-        return np.repeat(np.arange(len(starts)), np.diff(starts, append=len(numbers))), pd.Index(numbers[starts])
+        ids = values.to_numpy()
+        starts = np.flatnonzero(np.append(True, ids[1:] != ids[:-1]))
+        return np.repeat(np.arange(len(starts)), np.diff(starts, append=len(ids))), pd.Index(ids[starts])
     if values.dtype.kind == "S":
         values = values.astype(object)
     try:

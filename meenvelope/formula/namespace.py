@@ -114,6 +114,8 @@ def _without_bytes(value: Any) -> Any:
     """Make text of the bytes in a caller's value, so that it matches a clean column."""
     if type(value) in (list, tuple, set):
         return type(value)(map(decoded, value))
+    if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "OS":
+        return np.fromiter(map(decoded, value), dtype=object, count=len(value))
     if type(value) is dict:
         return {decoded(key): decoded(item) for key, item in value.items()}
     return decoded(value)
@@ -175,22 +177,14 @@ class _Binder(ast.NodeTransformer):
             module = self.scope.module(node.value.id)
             if module is not None and hasattr(module, name := available_name(module, node.attr)):
                 return ast.Attribute(self._value(module), name, ast.Load())
-            if (
-                module is not None
-                and node.value.id not in self.scope.table
-                and ast.unparse(node) not in self.scope.table
-            ):
-                raise ValueError(
-                    f"The formula uses {ast.unparse(node)}, which this version of {module.__name__} lacks."
-                )
         dotted = ast.unparse(node)
         if dotted in self.scope.table:
             raise ValueError(f"The column {dotted!r} has a dot in its name. Write it as Q({dotted!r}).")
-        first = dotted.partition(".")[0]
-        is_known = (
-            first in self.scope.table or first in self.bound or hasattr(self.scope.variables.get(first), node.attr)
-        )
-        if not is_known and (advice := advice_on_name(dotted)):
+        first, _, rest = dotted.partition(".")
+        is_free = first not in self.scope.table and first not in self.bound
+        if is_free and rest == node.attr and (module := self.scope.module(first)):
+            raise ValueError(f"The formula uses {dotted}, which this version of {module.__name__} lacks.")
+        if is_free and not hasattr(self.scope.variables.get(first), node.attr) and (advice := advice_on_name(dotted)):
             raise ValueError(f"Cannot use {dotted} in a formula. {advice}")
         return self.generic_visit(node)
 

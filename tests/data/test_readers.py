@@ -77,11 +77,14 @@ def test_bytes_are_text(convert):
 
 
 @pytest.mark.parametrize(
-    "term", ["I(arm == b'b')", "arm.isin(chosen)", "I(arm.str.decode('ascii') == 'b')", "I(arm == 'b')"]
+    "term",
+    ["I(arm == b'b')", "arm.isin(chosen)", "arm.isin(array)", "I(arm.str.decode('ascii') == 'b')", "I(arm == 'b')"],
 )
 def test_bytes_in_a_formula(term):
     raw = DATA.assign(arm=DATA["arm"].map(str.encode), y1=DATA["y1"].map(lambda y: str(y).encode()))
-    design = build(f"y1 ~ {term}", raw.rename(columns=str.encode), variables={"chosen": [b"b"]})
+    design = build(
+        f"y1 ~ {term}", raw.rename(columns=str.encode), variables={"chosen": [b"b"], "array": np.array([b"b"])}
+    )
     assert_same(design, build("y1 ~ I(arm == 'b')", DATA), names=False)
 
 
