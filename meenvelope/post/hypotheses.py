@@ -7,11 +7,13 @@ import pandas as pd
 
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
+from meenvelope._wording import listing
+from meenvelope.design import Design
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.relaxed import Relaxed
+from meenvelope.formula.spelling import spelling
 from meenvelope.inference import wald
 from meenvelope.post.constraints import read_constraints
-from meenvelope.post.frames import ratio
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -33,6 +35,17 @@ def _in_frame(fitted: Fitted, matrix: Array, values: Array, u: int) -> tuple[wal
     return wald.Hypothesis(fitted.coefficients.in_frame(matrix), centred, mean, coordinates.p, u), mean
 
 
+def _principal(contrasts: Array, values: Array, root: Array) -> tuple[Array, Array]:
+    """The same orthonormal constraints, turned to be uncorrelated.
+
+    The denominator's df depend a little on the rows that state a hypothesis. These depend on the hypothesis alone,
+    not on how it was typed or how factors are coded.
+    """
+    spread = contrasts @ root
+    turn = np.linalg.eigh(spread @ spread.T)[1].T
+    return turn @ contrasts, turn @ values
+
+
 def joint_test(fitted: Fitted, matrix: Array, values: Array) -> JointTest:
     """Test (m, r k) constraints together; on the standard model if they leave the envelope undetermined."""
     is_relaxed = isinstance(fitted, Relaxed)
@@ -45,24 +58,29 @@ def joint_test(fitted: Fitted, matrix: Array, values: Array) -> JointTest:
     uncertainty = fitted.coefficients.uncertainty
     contrasts, values = hypothesis.testable(uncertainty.root)
     with single_threaded():
+        contrasts, values = _principal(contrasts, values, uncertainty.root)
         statistic, df, pvalue = wald.wald_test(contrasts, values, mean, uncertainty)
     model = "relaxed" if is_relaxed else "standard" if fitted.u == fitted.r else "envelope"
     return JointTest(statistic, pvalue, len(contrasts), df, model)
 
 
-def t_test(fitted: Fitted, hypothesis: Any) -> "ContrastResults":
-    from statsmodels.stats.contrast import ContrastResults
+def over_responses(fitted: Fitted, rows: Array) -> JointTest:
+    """Test that (m, k) combinations of the terms are zero for every response."""
+    return joint_test(fitted, np.kron(np.eye(fitted.r), rows), np.zeros(fitted.r * len(rows)))
 
-    matrix, values = read_constraints(fitted.design, hypothesis)
-    found = fitted.coefficients.for_matrix(matrix)
-    t = ratio(found.estimate - values, found.std_err)
-    return ContrastResults(t=t, sd=found.std_err, effect=found.estimate, df_denom=found.df)
+
+def t_test(fitted: Fitted, hypothesis: Any) -> "ContrastResults":
+    from meenvelope.post.noted_tests import TTests
+
+    matrix, values, labels = read_constraints(fitted.design, hypothesis)
+    return TTests(fitted.coefficients.for_matrix(matrix), values, labels)
 
 
 def wald_test(fitted: Fitted, hypothesis: Any) -> "ContrastResults":
     from statsmodels.stats.contrast import ContrastResults
 
-    statistic, _, rank, df, _ = joint_test(fitted, *read_constraints(fitted.design, hypothesis))
+    matrix, values, _ = read_constraints(fitted.design, hypothesis)
+    statistic, _, rank, df, _ = joint_test(fitted, matrix, values)
     if rank == 0:
         raise ValueError(f"There is nothing to test: at u = {fitted.u} the model fixes these coefficients.")
     if np.isnan(statistic):
@@ -73,17 +91,24 @@ def wald_test(fitted: Fitted, hypothesis: Any) -> "ContrastResults":
 
 
 def wald_test_terms(fitted: Fitted) -> "WaldTestResults":
-    from meenvelope.post.term_tests import TermTests
+    from meenvelope.post.noted_tests import TermTests
 
-    design, r = fitted.design, fitted.r
-    identity = np.eye(len(design.x_names))
-    tests = [
-        joint_test(fitted, np.kron(np.eye(r), identity[list(columns)]), np.zeros(r * len(columns)))
-        for columns in design.terms.values()
-    ]
+    design, identity = fitted.design, np.eye(len(fitted.design.x_names))
+    tests = [over_responses(fitted, identity[list(columns)]) for columns in design.terms.values()]
     table = pd.DataFrame(tests, index=list(design.terms))
-    models = table.pop("test")
+    models, notes = table.pop("test"), _on_main_effects(design)
     if fitted.cov_type == "bootstrap" or fitted.correction:
-        return TermTests("F", table, models)
+        return TermTests("F", table, models, notes)
     table["statistic"] *= table["df_constraint"]
-    return TermTests("chi2", table.drop(columns="df_denom"), models)
+    return TermTests("chi2", table.drop(columns="df_denom"), models, notes)
+
+
+def _on_main_effects(design: Design) -> list[str]:
+    parts = {term: set(spelling(term)) for term in design.terms}
+    inner = [term for term in parts if any(parts[term] < other for other in parts.values())]
+    if not inner:
+        return []
+    return [
+        f"A term that is part of an interaction ({listing(inner)}) is tested where the interaction's other columns "
+        "are zero: with the default coding, at the reference level. anova() averages over the levels."
+    ]

@@ -1,30 +1,58 @@
-"""Finding the terms and responses that a user names."""
+"""Finding the terms, responses and variables that a user names, as shown or as typed in the formula."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from meenvelope._wording import suggest
+from meenvelope._wording import show, suggest
 from meenvelope.design import Design
+from meenvelope.formula.spelling import spelling
+
+Names = str | Sequence[str] | None
+
+
+class Lookup:
+    """Known names. A spelling that two of them share finds neither, so those must be typed exactly."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.names = dict.fromkeys(names)
+        self._spelt: dict[tuple[str, ...], str | None] = {}
+        for name in self.names:
+            key = spelling(name)
+            self._spelt[key] = None if key in self._spelt else name
+
+    def find(self, name: Any) -> str | None:
+        if not isinstance(name, str):
+            return None
+        return name if name in self.names else self._spelt.get(spelling(name))
+
+
+def as_list(wanted: Any, noun: str) -> list[Any]:
+    if isinstance(wanted, str):
+        return [wanted]
+    if not isinstance(wanted, Iterable):
+        raise TypeError(f"Give a {noun}'s name, or a list of names; got {show(wanted)}.")
+    return list(wanted)
 
 
 def _chosen(wanted: Any, known: Sequence[str], noun: str) -> list[str]:
-    names = [wanted] if isinstance(wanted, str) else list(wanted)
-    if not names:
-        raise ValueError(f"Name at least one {noun} to plot.")
-    for name in names:
-        if name not in known:
-            raise ValueError(f"The model has no {noun} {name!r}. {suggest(str(name), known, noun + 's')}")
-    return names
+    lookup, found = Lookup(known), []
+    for name in as_list(wanted, noun):
+        if (match := lookup.find(name)) is None:
+            raise ValueError(f"The model has no {noun} {show(name)}. {suggest(str(name), lookup.names, noun + 's')}")
+        found.append(match)
+    if not found:
+        raise ValueError(f"Name at least one {noun}.")
+    return list(dict.fromkeys(found))
 
 
-def term_columns(design: Design, terms: str | Sequence[str] | None) -> list[str]:
+def term_columns(design: Design, terms: Names) -> list[str]:
     """The rows of `params` for terms or such rows; by default those in the envelope."""
     if terms is None:
         return design.constrained_names
-    known = list(dict.fromkeys([*design.terms, *design.x_names]))
-    return [name for term in _chosen(terms, known, "term") for name in design.columns_of(term)]
+    chosen = _chosen(terms, [*design.terms, *design.x_names], "term")
+    return list(dict.fromkeys(name for term in chosen for name in design.columns_of(term)))
 
 
-def response_names(design: Design, responses: str | Sequence[str] | None) -> list[str]:
+def response_names(design: Design, responses: Names) -> list[str]:
     names = design.response_names
     return list(names) if responses is None else _chosen(responses, names, "response")

@@ -76,7 +76,7 @@ def test_the_standard_model_has_the_textbook_wald_test(plain):
 
 def test_bad_hypotheses(fit):
     with pytest.raises(ValueError, match="response:term"):
-        fit.t_test("x1 = 0")
+        fit.t_test("x9 = 0")
     with pytest.raises(ValueError, match="12 columns"):
         fit.wald_test(np.eye(3))
     with pytest.raises(ValueError, match="contradict"):
