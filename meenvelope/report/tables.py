@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope.report.summary import Section
+from meenvelope.report.content import Section
 
 _CRITERIA = {"llf": "log-lik.", "aic": "AIC", "bic": "BIC", "bicc": "BICc", "cv": "CV"}
+_TINY, _HUGE = 1e-5, 1e8  # beyond these an exponent is shorter
 
 
 def format_pvalue(value: float, decimals: int = 3) -> str:
@@ -25,11 +26,22 @@ def format_numbers(values: Array | pd.Series, precision: Array | pd.Series) -> l
     for value, unit in zip(values, precision):
         if np.isnan(value):
             cells.append("")
-        elif value != 0 and (0 < unit < 1e-5 or abs(value) >= 1e8):
+        elif value != 0 and (0 < unit < _TINY or abs(value) >= _HUGE):
             digits = int(np.clip(np.log10(abs(value) / unit) + 2, 3, 9)) if unit > 0 else 3
             cells.append(f"{value:.{digits}e}")
         else:
             cells.append(f"{value:.{6 if 0 < unit < 1e-3 else 1 if unit >= 100 else 4}f}")
+    return cells
+
+
+def format_to_error(values: Array | pd.Series, errors: Array | pd.Series) -> list[str]:
+    """Rounded to two digits of the standard error, as in a manuscript."""
+    cells = []
+    for value, error in zip(values, errors):
+        if error >= _TINY and abs(value) < _HUGE:
+            cells.append(f"{value:.{max(1 - int(np.floor(np.log10(error))), 0)}f}")
+        else:
+            cells += format_numbers(np.array([value]), np.array([error]))
     return cells
 
 
