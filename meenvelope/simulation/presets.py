@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from meenvelope._arguments import check_count
+from meenvelope._arguments import check_count, check_flag
+from meenvelope._typing import Array
 from meenvelope.simulation.generator import Truth, draw_responses, make_truth, simulate, visit_frame
 
 # Invented means and standard deviations, of a plausible size for each outcome.
@@ -21,6 +23,8 @@ _TRIAL_OUTCOMES = {
     "heart_rate": (72.0, 11.0),
 }
 _TRIAL_SIZE, _TRIAL_COMPLETERS = 2054, 1156
+_EFFECT_A_MONTH = 1 / 24  # so that at month 24 the effect is that of the trial without a time course
+_LEAVING = -1.6  # log-odds at average distress, which leave about as many completers
 
 
 def paper_simulation(
@@ -90,7 +94,7 @@ def paper_illustration(n_per_group: int = 2000, *, rng: Any = None) -> tuple[pd.
     return draw_responses(np.random.default_rng(rng), frame, truth), truth
 
 
-def accord_like(*, rng: Any = None) -> tuple[pd.DataFrame, Truth]:
+def accord_like(*, rng: Any = None, time_course: bool = False) -> tuple[pd.DataFrame, Truth]:
     """Simulate a trial with the shape of the paper's ACCORD analysis. No number in it comes from ACCORD.
 
     Of 2,054 subjects, 1,156 have all four visits. Blood pressure is missing at 5% of visits and each other
@@ -100,6 +104,10 @@ def accord_like(*, rng: Any = None) -> tuple[pd.DataFrame, Truth]:
     Parameters
     ----------
     rng : int or numpy.random.Generator, optional
+    time_course : bool
+        True adds a complete baseline visit at month 0, at which the arms do not differ. The outcomes then drift,
+        and the effect of treatment grows with time. Dropout is at random, not completely so: the more distress
+        at a visit, the likelier it is the last. About 1,160 subjects reach month 48.
 
     Returns
     -------
@@ -117,16 +125,50 @@ def accord_like(*, rng: Any = None) -> tuple[pd.DataFrame, Truth]:
     gamma = np.linalg.eigh(half)[1][:, [3, 1]]
     gamma = gamma * np.sign(gamma[np.abs(gamma).argmax(axis=0), [0, 1]])
     slopes = np.array([[1.0, -0.3], [-0.06, 0.05]]) @ gamma.T
+    if check_flag("time_course", time_course):
+        drift = np.array([-0.01, 0.01]) @ gamma.T
+        params = np.vstack([means - 62 * slopes[1], drift, slopes[0] * _EFFECT_A_MONTH, slopes[1]])
+        terms = ["Intercept", "month", "treatment:month", "age"]
+        truth = make_truth(names, terms, ["Intercept"], params, gamma, half, half)
+        return _trial_over_time(rng, truth), truth
     params = np.vstack([means - 62 * slopes[1], slopes])
     truth = make_truth(names, ["Intercept", "treatment", "age"], ["Intercept"], params, gamma, half, half)
 
     counts = rng.permutation(np.r_[np.full(_TRIAL_COMPLETERS, 4), rng.integers(1, 4, _TRIAL_SIZE - _TRIAL_COMPLETERS)])
     frame = visit_frame(counts)
     frame["month"] = 12 * frame.pop("visit")
-    frame["treatment"] = np.repeat(rng.integers(0, 2, _TRIAL_SIZE), counts)
-    frame["age"] = np.repeat(np.clip(rng.normal(62, 7, _TRIAL_SIZE), 40, 82).round(1), counts)
-    data = draw_responses(rng, frame, truth)
-    missing = rng.random((len(data), 9)) < 0.01
-    missing[:, 6:8] = rng.random((len(data), 1)) < 0.05
-    data[names] = data[names].mask(missing)
+    data = draw_responses(rng, _with_subjects(rng, frame, counts), truth)
+    data[names] = data[names].mask(_missing_cells(rng, len(data)))
     return data, truth
+
+
+def _with_subjects(rng: np.random.Generator, frame: pd.DataFrame, counts: Array) -> pd.DataFrame:
+    return frame.assign(
+        treatment=np.repeat(rng.integers(0, 2, _TRIAL_SIZE), counts),
+        age=np.repeat(np.clip(rng.normal(62, 7, _TRIAL_SIZE), 40, 82).round(1), counts),
+    )
+
+
+def _missing_cells(rng: np.random.Generator, rows: int) -> Array:
+    """(rows, 9). The two blood pressures are missing together."""
+    missing = rng.random((rows, 9)) < 0.01
+    missing[:, 6:8] = rng.random((rows, 1)) < 0.05
+    return missing
+
+
+def _trial_over_time(rng: np.random.Generator, truth: Truth) -> pd.DataFrame:
+    counts, names = np.full(_TRIAL_SIZE, 5), list(_TRIAL_OUTCOMES)
+    frame = visit_frame(counts)
+    frame["month"] = 12 * (frame.pop("visit") - 1)
+    frame = _with_subjects(rng, frame, counts)
+    frame["treatment:month"] = frame["treatment"] * frame["month"]
+    data = draw_responses(rng, frame, truth).drop(columns="treatment:month")
+    follow_up = (data["month"] > 0).to_numpy()
+    mean, spread = _TRIAL_OUTCOMES["distress"]
+    leaves = rng.random(len(data)) < special.expit(_LEAVING + (data["distress"] - mean) / spread / 2)
+    leaves &= follow_up
+    has_left = leaves.groupby(data["id"]).cumsum() > leaves
+    missing = _missing_cells(rng, len(data)) & follow_up[:, None]
+    missing[:, names.index("distress")] = False  # what decides dropout must be seen, for that to be at random
+    data[names] = data[names].mask(missing)
+    return data[~has_left].reset_index(drop=True)
