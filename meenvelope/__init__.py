@@ -9,16 +9,21 @@ from meenvelope._warnings import BootstrapWarning, ConvergenceWarning, DataWarni
 from meenvelope.estimation.estimate import OptimizerRecord
 from meenvelope.model import MixedEnvelope, ResponseEnvelope, load
 from meenvelope.report.summary import Summary
+from meenvelope.results.anova import AnovaResults
 from meenvelope.results.bootstrap import BootstrapResults
 from meenvelope.results.envelope import EnvelopeResults
+from meenvelope.results.means import MarginalContrasts, MarginalMeans
 from meenvelope.results.prediction import PredictionResults
 
 __all__ = [
+    "AnovaResults",
     "BootstrapResults",
     "BootstrapWarning",
     "ConvergenceWarning",
     "DataWarning",
     "EnvelopeResults",
+    "MarginalContrasts",
+    "MarginalMeans",
     "MeenvelopeWarning",
     "MixedEnvelope",
     "OptimizerRecord",

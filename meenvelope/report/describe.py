@@ -10,6 +10,7 @@ from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.post.coefficients import summary_frame
 from meenvelope.post.frames import few_subjects_note
+from meenvelope.post.names import Names, response_names, term_columns
 from meenvelope.post.selection import information_criterion, selection_table
 from meenvelope.report.conclusion import conclusion
 from meenvelope.report.summary import Summary
@@ -30,14 +31,17 @@ def _how_chosen(analysis: Analysis, u: int) -> str:
     return _CHOSEN_BY.get(str(analysis.options.u), "given") if u == analysis.chosen else "given"
 
 
-def summarize(fitted: Fitted, alpha: float, title: str | None) -> Summary:
+def summarize(fitted: Fitted, alpha: float, title: str | None, terms: Names, responses: Names) -> Summary:
     analysis, u = fitted.analysis, fitted.u
     selection, frame = selection_table(analysis), summary_frame(fitted, alpha)
+    shown = response_names(fitted.design, responses)
+    rows = fitted.design.x_names if terms is None else term_columns(fitted.design, terms)
+    frame = frame.loc[[(response, term) for response in shown for term in rows]]
     criterion = analysis.options.u if u == analysis.chosen else u
     sections = [
         *coefficient_sections(frame, alpha),
         selection_section(selection, u, criterion, _lr_sentence(analysis, u, selection)),
-        number_section("Variance components (std. dev.)", _variance_components(fitted)),
+        number_section("Variance components (std. dev.)", _variance_components(fitted).loc[shown]),
     ]
     notes = [
         *_on_errors(fitted),
@@ -78,6 +82,13 @@ def _facts(fitted: Fitted) -> dict[str, str]:
         entries["No. Groups"] = f"{len(sizes):,}"
         entries["Rows per group"] = f"{sizes.min()} to {sizes.max()}, mean {sizes.mean():.1f}"
     return entries
+
+
+def method_facts(fitted: Fitted) -> dict[str, str]:
+    """What a table that stands alone must say of its fit."""
+    wanted = ("Method", "Envelope dim. u", "Std. errors", "Relaxation", "No. Observations", "No. Groups")
+    facts = _facts(fitted)
+    return {name: value for name, value in facts.items() if name in wanted or (name, value) == ("Converged", "No")}
 
 
 def _lr_sentence(analysis: Analysis, u: int, selection: pd.DataFrame) -> str:

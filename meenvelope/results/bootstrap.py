@@ -8,6 +8,7 @@ from meenvelope.fitting.resampled import Resampled
 from meenvelope.post import coefficients, hypotheses, replicates
 from meenvelope.report.bootstrap import bootstrap_summary
 from meenvelope.report.summary import Summary
+from meenvelope.results.foreign import refuse_statsmodels_helper
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -55,6 +56,7 @@ class BootstrapResults:
     @property
     def params(self) -> pd.DataFrame:
         """The estimates from the study itself, terms x responses."""
+        refuse_statsmodels_helper()
         return self._column("coef")
 
     @property
@@ -149,6 +151,8 @@ class BootstrapResults:
 
     def wald_test_terms(self) -> "WaldTestResults":
         """Test for each term whether it moves any response, as `wald_test` does.
+
+        A main effect beside an interaction is tested at the reference level of the other factor.
 
         Returns
         -------

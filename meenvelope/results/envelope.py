@@ -1,7 +1,7 @@
 """The results of a fit: the public names and their documentation. Each member calls a function that does the work."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
@@ -13,10 +13,18 @@ from meenvelope.fitting.relaxed import Relaxed, relaxed
 from meenvelope.fitting.resampled import resample
 from meenvelope.post import coefficients, conditional, frames, hypotheses, parameters, prediction, selection
 from meenvelope.post.likelihood_ratio import likelihood_ratio_test
+from meenvelope.post.means import tables
+from meenvelope.post.means.adjustment import Adjustment
+from meenvelope.post.means.anova import anova
+from meenvelope.post.means.estimates import marginal
 from meenvelope.post.mixedlm import compare_mixedlm
 from meenvelope.report.describe import summarize
+from meenvelope.report.means import estimates_summary
 from meenvelope.report.summary import Summary
+from meenvelope.results.anova import AnovaResults
 from meenvelope.results.bootstrap import BootstrapResults
+from meenvelope.results.foreign import refuse_statsmodels_attribute, refuse_statsmodels_helper
+from meenvelope.results.means import MarginalMeans
 from meenvelope.results.mixedlm import MixedLMComparison
 from meenvelope.results.prediction import PredictionResults
 from meenvelope.storage import archive
@@ -44,6 +52,12 @@ class EnvelopeResults(Generic[Model]):
         moved = f", relaxed by {self.relaxation:.2f}" if isinstance(self._fitted, Relaxed) else ""
         return f"<EnvelopeResults: u = {self.u} of {self._fitted.r}{moved}, llf = {self.llf:.3f}, {self.nobs:,} rows>"
 
+    if not TYPE_CHECKING:  # a type checker would take every misspelt attribute as valid
+
+        def __getattr__(self, name: str) -> Any:
+            refuse_statsmodels_attribute(name)
+            return object.__getattribute__(self, name)
+
     def _view(self, fitted: Fitted) -> "EnvelopeResults[Model]":
         return self if fitted is self._fitted else type(self)(self._model, fitted)
 
@@ -52,6 +66,7 @@ class EnvelopeResults(Generic[Model]):
     @property
     def model(self) -> Model:
         """The model that was fitted."""
+        refuse_statsmodels_helper()
         return self._model
 
     @property
@@ -159,6 +174,7 @@ class EnvelopeResults(Generic[Model]):
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients, terms x responses, intercept included."""
+        refuse_statsmodels_helper()
         return frames.by_term(self._fitted.design, self._fitted.estimate.params)
 
     @property
@@ -366,11 +382,14 @@ class EnvelopeResults(Generic[Model]):
         r_matrix : str, array_like or tuple
             A string such as ``"y1:trt = y2:trt, y1:age = 0.5"``, in which a coefficient is
             ``response:term``; a matrix with columns in the order of `cov_params`; or a pair of such a
-            matrix and the values under the null hypothesis.
+            matrix and the values under the null hypothesis. A string that names terms alone, such as
+            ``"trt + 3 * trt:time = 0"``, is tested for each response, in rows named after them. Names may
+            be typed as in the formula.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            Its ``notes``, which it prints too, name the rows that rest on very few subjects.
         """
         return hypotheses.t_test(self._fitted, r_matrix)
 
@@ -384,7 +403,7 @@ class EnvelopeResults(Generic[Model]):
         Parameters
         ----------
         r_matrix : str, array_like or tuple
-            As in `t_test`.
+            As in `t_test`. A hypothesis that names no response is tested for all of them together.
 
         Returns
         -------
@@ -396,6 +415,9 @@ class EnvelopeResults(Generic[Model]):
     def wald_test_terms(self) -> "WaldTestResults":
         """Test for each term whether it moves any response, as `wald_test` does.
 
+        As in statsmodels, this tests the term's own coefficients. A main effect beside an interaction is
+        therefore tested at the reference level of the other factor. `anova` averages over the levels.
+
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
@@ -404,6 +426,19 @@ class EnvelopeResults(Generic[Model]):
             ``"envelope"``, ``"relaxed"`` or ``"standard"``.
         """
         return hypotheses.wald_test_terms(self._fitted)
+
+    def anova(self) -> AnovaResults:
+        """Return type III tests of the terms, for each response and for all together.
+
+        They do not depend on how factors are coded. A term that is part of an interaction is averaged over the
+        interaction's other factors with equal weights and, as in lmerTest, tested where its covariates are 0.
+        The model must come from a formula.
+
+        Returns
+        -------
+        AnovaResults
+        """
+        return AnovaResults(anova(self._fitted))
 
     def compare_lr_test(self, restricted: "EnvelopeResults[Any]") -> tuple[float, float, int]:
         """Test a nested fit against this one by their likelihood ratio.
@@ -426,6 +461,72 @@ class EnvelopeResults(Generic[Model]):
         if not isinstance(restricted, EnvelopeResults):
             raise TypeError(f"restricted must be the results of a meenvelope fit; got {type(restricted).__name__}.")
         return likelihood_ratio_test(self._fitted, restricted._fitted)
+
+    # Marginal means
+
+    def marginal_means(
+        self,
+        specs: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        weights: str = "equal",
+        *,
+        back_transform: bool | str | Sequence[str] = False,
+    ) -> MarginalMeans:
+        """Return adjusted (least-squares) means of every response, as emmeans does.
+
+        They are population means on a grid of the data's own variables. Factors, and numbers with only two
+        values, take each of their levels; other numbers are held at their mean over the fitted rows. The model
+        must come from a formula.
+
+        Parameters
+        ----------
+        specs : str or list of str, optional
+            The variables whose levels are to be compared, such as ``"arm"``.
+        by : str or list of str, optional
+            The variables within whose levels they are compared, such as ``"visit"``.
+        at : dict, optional
+            Values for covariates, or the levels to keep, such as ``{"age": [50, 70], "visit": 3}``.
+        weights : {"equal", "proportional", "counterfactual"}
+            How to average over the other variables: the factors' levels equally, or by their joint frequency in
+            the fitted rows; or over the fitted rows themselves, each given the values of `specs`, `by` and `at`
+            (G-computation). The errors take the weights and the covariates as fixed.
+        back_transform : bool, str or list of str
+            True gives geometric means, and as contrasts their ratios, for responses logged in the formula. Name
+            responses to choose some, or to say that a column holds natural logarithms.
+
+        Returns
+        -------
+        MarginalMeans
+        """
+        found = marginal(self._fitted, specs, by, at, weights, back_transform=back_transform)
+        return MarginalMeans(found, Adjustment())
+
+    def marginal_trends(
+        self,
+        var: str,
+        specs: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        weights: str = "equal",
+    ) -> MarginalMeans:
+        """Return the slopes of the marginal means in a numeric variable, as emmeans' ``emtrends`` does.
+
+        Parameters
+        ----------
+        var : str
+            A column of the data. Slopes are per unit of it, through any splines and transforms, and at its mean
+            unless `at` says otherwise. At a kink the slope is that to the right.
+        specs, by, at, weights
+            As in `marginal_means`.
+
+        Returns
+        -------
+        MarginalMeans
+        """
+        if not isinstance(var, str):
+            raise TypeError(f"var must be the name of one numeric variable; got {var!r}.")
+        return MarginalMeans(marginal(self._fitted, specs, by, at, weights, trend=var), Adjustment())
 
     # Prediction
 
@@ -540,7 +641,14 @@ class EnvelopeResults(Generic[Model]):
 
     # Output
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        terms: str | Sequence[str] | None = None,
+        responses: str | Sequence[str] | None = None,
+    ) -> Summary:
         """Return the printable summary.
 
         Parameters
@@ -549,13 +657,46 @@ class EnvelopeResults(Generic[Model]):
             One minus the confidence level.
         title : str, optional
             Replaces the default title.
+        terms, responses : str or list of str, optional
+            Show the coefficients of these only. A term may also be a row of `params`.
 
         Returns
         -------
         Summary
             Prints as text, shows as HTML in a notebook, and has ``as_latex`` and ``as_csv``.
         """
-        return summarize(self._fitted, check_fraction("alpha", alpha), title)
+        return summarize(self._fitted, check_fraction("alpha", alpha), title, terms, responses)
+
+    def summary_by_term(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        adjust: str = "holm",
+        alpha: float = 0.05,
+        title: str = "Coefficients",
+    ) -> Summary:
+        """Return a compact table for each term, with a row for each response.
+
+        A row has the estimate, its error and interval, and the p-value before and after adjustment over the
+        responses. The intervals are those of `conf_int`.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms, or rows of `params`; by default those in the envelope.
+        adjust : str
+            As in ``MarginalMeans.contrast``, except Tukey's.
+        alpha : float
+            One minus the confidence level.
+        title : str
+
+        Returns
+        -------
+        Summary
+        """
+        found = tables.of_terms(self._fitted, terms)
+        adjustment = Adjustment("holm", "responses").changed(found, adjust, None)
+        return estimates_summary(found, adjustment, alpha, title, responses=None, simultaneous=False)
 
     def compare_mixedlm(self, **fit_kwargs: Any) -> MixedLMComparison:
         """Set the estimates beside those of statsmodels' MixedLM and of the standard multivariate model.
@@ -603,7 +744,7 @@ class EnvelopeResults(Generic[Model]):
         return of_fit.selection(self._fitted, criterion, ax)
 
     def plot_coefficients(
-        self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+        self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, scale: str = "auto", ax: Any = None
     ) -> "Figure":
         """Plot coefficients and intervals beside the standard model's, one panel a term.
 
@@ -613,6 +754,9 @@ class EnvelopeResults(Generic[Model]):
             Terms, or rows of `params`; by default those in the envelope.
         alpha : float
             One minus the confidence level.
+        scale : {"auto", "sd", "raw"}
+            ``"sd"`` divides by each response's standard deviation, so that responses in different units can
+            share an axis. ``"auto"`` does so if the deviations differ more than fivefold. The axis says which.
         ax : Axes or sequence of Axes, optional
             One for each term.
 
@@ -622,7 +766,7 @@ class EnvelopeResults(Generic[Model]):
         """
         from meenvelope.report.plots import of_fit
 
-        return of_fit.coefficients(self._fitted, terms, alpha, ax)
+        return of_fit.coefficients(self._fitted, terms, alpha, scale, ax)
 
     def plot_se_ratio(self, terms: str | Sequence[str] | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the empirical distribution of `se_ratio`, as in Figure 3 of the paper.
@@ -644,6 +788,8 @@ class EnvelopeResults(Generic[Model]):
     def plot_loadings(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the envelope's basis as a heat map, on the scale on which it is orthonormal.
 
+        That is `gamma`. With ``standardize=True`` each row is divided by its response's scale, and the plot says so.
+
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
@@ -656,16 +802,21 @@ class EnvelopeResults(Generic[Model]):
 
         return of_fit.loadings(self._fitted, ax)
 
-    def plot_geometry(self, term: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+    def plot_geometry(
+        self, term: str | None = None, *, level: str = "population", ax: "Axes | None" = None
+    ) -> "Figure":
         """Plot two responses with the envelope and its complement, as in Figure 1 of the paper.
 
-        The points are the responses less the random effects and the other terms. The model must have two
-        responses and ``u = 1``.
+        The points are the responses, adjusted for any other terms. The model must have two responses and
+        ``u = 1``.
 
         Parameters
         ----------
         term : str, optional
             The row of `params` that colours the points; by default the first in the envelope.
+        level : {"population", "subject"}
+            ``"subject"`` also takes away the fitted random effects. That shows the residual covariance, but
+            the random effects absorb differences between groups that the envelope leaves out.
         ax : matplotlib.axes.Axes, optional
 
         Returns
@@ -674,7 +825,7 @@ class EnvelopeResults(Generic[Model]):
         """
         from meenvelope.report.plots import of_fit
 
-        return of_fit.geometry(self._fitted, term, ax)
+        return of_fit.geometry(self._fitted, term, level, ax)
 
     def plot_trajectories(
         self,

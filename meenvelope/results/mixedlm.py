@@ -5,9 +5,10 @@ import pandas as pd
 from meenvelope.post.mixedlm import Comparison
 from meenvelope.report.mixedlm import mixedlm_summary
 from meenvelope.report.summary import Summary
+from meenvelope.results.printable import Printable
 
 
-class MixedLMComparison:
+class MixedLMComparison(Printable):
     """Estimates, errors, p-values and error ratios of three models, made by ``compare_mixedlm``.
 
     Printing it, or showing it in a notebook, gives its `summary`.
@@ -15,12 +16,6 @@ class MixedLMComparison:
 
     def __init__(self, comparison: Comparison) -> None:
         self._comparison = comparison
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     @property
     def table(self) -> pd.DataFrame:

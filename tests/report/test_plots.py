@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from trials import fit_trial, trial
 
 from meenvelope import MixedEnvelope, ResponseEnvelope
 
@@ -63,3 +64,52 @@ def test_plots_that_do_not_apply_say_why(fit, study):
     assert len(classic.plot_diagnostics().axes) == 6
     with pytest.raises(ValueError, match="no trajectories"):
         classic.plot_trajectories()
+
+
+def test_means_are_drawn_over_time_with_a_line_for_each_arm():
+    res = fit_trial(time="visit")
+    for means in (res.marginal_means("arm", by="visit"), res.marginal_means("visit", by="arm")):
+        figure = means.plot()
+        expected = means.summary_frame().xs(("y2", "low"), level=["response", "arm"])
+        line, _, (bars,) = figure.axes[1].containers[1]
+        assert [panel.get_title() for panel in figure.axes] == ["y1", "y2", "y3"]
+        assert_allclose(line.get_xydata().astype(float), np.c_[[1, 2, 3], expected["coef"]])
+        assert_allclose(np.array(bars.get_segments())[:, :, 1], expected[["ci_lower", "ci_upper"]])
+    for means in (
+        res.marginal_means(),
+        res.marginal_means("age", at={"age": range(35, 65)}),
+        res.marginal_trends("age"),
+    ):
+        means.plot("y1", ax=plt.subplots()[1]).canvas.draw()
+
+
+def test_a_forest_plot_has_the_tables_intervals():
+    res = fit_trial("np.log(y1) + y2 ~ arm + sex")
+    for name in ("arm", "sex"):
+        contrasts = res.marginal_means(name, back_transform=True).contrast(over="both")
+        figure = contrasts.plot()
+        figure.canvas.draw()
+        assert [panel.get_xscale() for panel in figure.axes] == ["log", "linear"]
+        bars = np.concatenate([panel.collections[0].get_segments() for panel in figure.axes])
+        assert_allclose(bars[:, :, 0], contrasts.summary_frame()[["ci_lower", "ci_upper"]])
+    res.at(0).marginal_means("arm", back_transform=True).contrast().plot().canvas.draw()
+
+
+def test_coefficients_in_unlike_units_get_a_fair_scale():
+    data = trial().eval("y1 = 1000 * y1")
+    res = fit_trial("y1 + y2 ~ age", data, u=1, standardize=True)
+    (panel,), (raw,) = res.plot_coefficients().axes, res.plot_coefficients(scale="raw").axes
+    assert_allclose(panel.lines[0].get_xdata().astype(float), res.params.loc["age"] / data[["y1", "y2"]].std())
+    assert_allclose(raw.lines[0].get_xdata().astype(float), res.params.loc["age"])
+    assert "SD" in panel.get_xlabel() and "units" in raw.get_xlabel()
+    assert "standardised" in res.plot_loadings().axes[1].get_ylabel()
+
+
+def test_geometry_shows_the_data_or_says_what_it_removed():
+    data = trial()
+    res = fit_trial("y1 + y2 ~ age", data, u=1)
+    panel = res.plot_geometry().axes[0]
+    assert_allclose(panel.collections[0].get_offsets(), data[["y1", "y2"]])
+    assert panel.get_xlabel() == "y1"
+    assert res.plot_geometry(level="subject").axes[0].get_xlabel() == "y1, adjusted for the random effects"
+    assert "other terms" in fit_trial("y1 + y2 ~ age + sex", u=1).plot_geometry().axes[0].get_xlabel()

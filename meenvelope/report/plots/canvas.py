@@ -14,7 +14,9 @@ try:
 except ImportError as error:
     raise ImportError('Plots need matplotlib: run "pip install matplotlib", or install the "plot" extra.') from error
 
-__all__ = ["Axes", "Figure", "label", "panels"]
+__all__ = ["REFERENCE", "Axes", "Figure", "label", "panels"]
+
+REFERENCE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}
 
 
 def label(text: object, width: int = 28) -> str:

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope.report.plots.canvas import Axes, Figure, label, panels
-
-_REFERENCE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}
+from meenvelope.report.plots.canvas import REFERENCE, Axes, Figure, label, panels
 
 
 def selection(scores: pd.Series, chosen: int, ax: Axes | None) -> Figure:
@@ -33,7 +31,7 @@ def selection(scores: pd.Series, chosen: int, ax: Axes | None) -> Figure:
     return figure
 
 
-def coefficients(frames: Mapping[str, pd.DataFrame], terms: Sequence[str], ax: Any) -> Figure:
+def coefficients(frames: Mapping[str, pd.DataFrame], terms: Sequence[str], units: str, ax: Any) -> Figure:
     responses = next(iter(frames.values())).index.unique("response")
     names = [label(name) for name in responses]
     row_height = 0.2 + 0.14 * max(name.count("\n") + 1 for name in names)
@@ -45,11 +43,12 @@ def coefficients(frames: Mapping[str, pd.DataFrame], terms: Sequence[str], ax: A
             rows = frame.xs(term, level="term")
             reach = [rows["coef"] - rows["ci_lower"], rows["ci_upper"] - rows["coef"]]  # NaN draws no bar
             panel.errorbar(rows["coef"], places + shift, xerr=reach, fmt=marker, markersize=4, color=color, label=name)
-        panel.axvline(0, **_REFERENCE)
+        panel.axvline(0, **REFERENCE)
         panel.set_title(label(term), fontsize="medium")
         panel.set_yticks(places, names if ax is not None or i % columns == 0 else [])
         panel.set_ylim(len(names) - 0.5, -0.5)
         panel.locator_params(axis="x", nbins=4)
+        panel.set_xlabel(units)
     if ax is None:
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     else:
@@ -66,7 +65,7 @@ def error_ratios(ratios: Array, ax: Axes | None) -> Figure:
         where="post",
         label=f"median {np.median(ratios):.2f}",
     )
-    ax.axvline(1, linestyle="--", **_REFERENCE)
+    ax.axvline(1, linestyle="--", **REFERENCE)
     if ratios[-1] > 20 * min(ratios[0], 1):
         ax.set_xscale("log")
     ax.set_xlabel("Standard model's error / envelope's error")
@@ -75,7 +74,7 @@ def error_ratios(ratios: Array, ax: Axes | None) -> Figure:
     return figure
 
 
-def loadings(gamma: pd.DataFrame, ax: Axes | None) -> Figure:
+def loadings(gamma: pd.DataFrame, scale: str, ax: Axes | None) -> Figure:
     r, u = gamma.shape
     names = [label(name) for name in gamma.index]
     row_height = 0.22 + 0.14 * max(name.count("\n") + 1 for name in names)
@@ -94,7 +93,7 @@ def loadings(gamma: pd.DataFrame, ax: Axes | None) -> Figure:
     ax.set_xticks(range(u), list(gamma.columns))
     ax.set_yticks(range(r), names)
     ax.set_xlabel("Envelope direction")
-    ax.figure.colorbar(image, ax=ax, label="Loading")
+    ax.figure.colorbar(image, ax=ax, label=scale)
     return figure
 
 

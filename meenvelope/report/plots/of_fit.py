@@ -1,6 +1,5 @@
 """Choosing from a fit what each plot shows."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,14 @@ from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.post import conditional, parameters
 from meenvelope.post.coefficients import se_ratio, summary_frame
-from meenvelope.post.names import response_names, term_columns
+from meenvelope.post.names import Names, response_names, term_columns
 from meenvelope.post.prediction import Request, predict, residuals
 from meenvelope.post.selection import selection_table
 from meenvelope.report.plots import data, envelope
 from meenvelope.report.plots.canvas import Axes, Figure
 
-Names = str | Sequence[str] | None
-
 _DEFAULT_SUBJECTS = 8  # as many lines as one panel can tell apart
+_SHARED_AXIS = 5  # the largest ratio of standard deviations at which one axis still shows every response's effects
 
 
 def selection(fitted: Fitted, criterion: str, ax: Axes | None) -> Figure:
@@ -30,13 +28,20 @@ def selection(fitted: Fitted, criterion: str, ax: Axes | None) -> Figure:
     return envelope.selection(table[criterion], fitted.u, ax)
 
 
-def coefficients(fitted: Fitted, terms: Names, alpha: float, ax: Any) -> Figure:
+def coefficients(fitted: Fitted, terms: Names, alpha: float, scale: str, ax: Any) -> Figure:
     columns, name = term_columns(fitted.design, terms), "Relaxed" if isinstance(fitted, Relaxed) else "Envelope"
     frames = {
         f"{name} (u = {fitted.u})": summary_frame(fitted, alpha),
         "Standard": summary_frame(fitted.standard, alpha),
     }
-    return envelope.coefficients(frames, columns, ax)
+    spreads = pd.Series(np.nanstd(fitted.design.y, axis=0, ddof=1), fitted.design.response_names)
+    check_choice("scale", scale, ("auto", "sd", "raw"))
+    if scale == "raw" or (scale == "auto" and spreads.max() <= _SHARED_AXIS * spreads.min()):
+        return envelope.coefficients(frames, columns, "Coefficient, in the response's units", ax)
+    scaled = {
+        name: frame[["coef", "ci_lower", "ci_upper"]].div(spreads, axis=0, level=0) for name, frame in frames.items()
+    }
+    return envelope.coefficients(scaled, columns, "Coefficient / SD of the response", ax)
 
 
 def _require_envelope(fitted: Fitted, what: str) -> None:
@@ -52,24 +57,30 @@ def error_ratios(fitted: Fitted, terms: Names, ax: Axes | None) -> Figure:
 
 def loadings(fitted: Fitted, ax: Axes | None) -> Figure:
     _require_envelope(fitted, "loadings")
-    return envelope.loadings(parameters.basis(fitted, inside=True).div(fitted.estimate.scale, axis=0), ax)
+    scale = "Loading on the standardised response\n(gamma / its scale)" if fitted.problem.standardize else "Loading"
+    return envelope.loadings(parameters.basis(fitted, inside=True).div(fitted.estimate.scale, axis=0), scale, ax)
 
 
-def geometry(fitted: Fitted, term: str | None, ax: Axes | None) -> Figure:
+def geometry(fitted: Fitted, term: str | None, level: str, ax: Axes | None) -> Figure:
     if (fitted.r, fitted.u) != (2, 1):
         raise ValueError(f"This plot needs two responses and u = 1; the fit has {fitted.r} and u = {fitted.u}.")
     design, params = fitted.design, fitted.estimate.params
     term = term_columns(design, term)[0]
     j = design.x_names.index(term)
     x = design.x[:, j]
-    points = residuals(fitted) + design.x.mean(axis=0) @ params + np.outer(x - x.mean(), params[j])
+    check_choice("level", level, ("population", "subject"))
+    points = residuals(fitted, level) + design.x.mean(axis=0) @ params + np.outer(x - x.mean(), params[j])
+    removed = ["the other terms"] * bool(np.ptp(np.delete(design.x, j, axis=1), axis=0).any())
+    removed += ["the random effects"] * (level == "subject" and bool(design.z_names))
+    if removed:
+        points = points.add_suffix(f", adjusted for {' and '.join(removed)}")
     material, immaterial = (parameters.basis(fitted, inside).to_numpy()[:, 0] for inside in (True, False))
     return envelope.geometry(points, pd.Series(x, name=term), material, immaterial, ax)
 
 
 def trajectories(fitted: Fitted, responses: Names, subjects: Any, ax: Any) -> Figure:
     design, ids = fitted.design, fitted.design.group_labels
-    if not design.z_names:
+    if not design.z_names and len(ids) == len(design.y):
         raise ValueError("A model without groups has no trajectories.")
     if subjects is None:
         codes = np.unique(np.linspace(0, len(ids) - 1, _DEFAULT_SUBJECTS).astype(int))

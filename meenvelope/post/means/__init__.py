@@ -1,0 +1,1 @@
+"""Marginal means and trends, their contrasts, and type III tests."""

@@ -1,0 +1,111 @@
+"""The law of the largest |t| in a family, with the same relative accuracy however far out in the tail.
+
+A family is described by its *multiplicity*: for normal statistics, P(max |Z| > x) / P(|Z| > x). That lies between
+one and the family's size, and is smooth in x, so a short table of it serves every t and every df.
+"""
+
+from collections.abc import Callable
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy import special
+
+from meenvelope._typing import Array
+from meenvelope.inference.contrasts import critical_value, two_sided_pvalue
+
+Multiplicity = Callable[[Array], Array]
+
+_FAR = (7.0, 8.0, 10.0, 13.0, 18.0, 24.0, 30.0)  # beyond 30, tail probabilities underflow
+_EXACT_KNOTS = np.r_[np.arange(0, 6.6, 0.05), _FAR]
+_SAMPLED_KNOTS = np.r_[np.arange(0, 6.1, 0.3), _FAR]
+# The largest family of each class, and log2 of its draws: p-values are then within about 1% of their size. Small
+# families need few draws, and the largest must do with few.
+_LOG2_DRAWS = {4: 13, 16: 15, 64: 16, 256: 14, 1024: 13}
+_NODES = 200  # over the log of the estimated error: enough down to half a degree of freedom
+_NORMAL_DF = 1e8  # stands for infinity
+_SETTLED = 1e-7  # relative change in a critical value
+_MOST_STEPS = 100
+
+
+def _interpolated(knots: Array, values: Array) -> Multiplicity:
+    from scipy.interpolate import CubicSpline
+
+    spline = CubicSpline(knots, np.log(values))
+    return lambda x: np.exp(spline(np.minimum(x, knots[-1])))
+
+
+@cache
+def of_pairs(means: int) -> Multiplicity:
+    """Tukey's: for all differences among independent means of equal variance, by quadrature over the largest."""
+    spread, offsets = np.sqrt(2) * _EXACT_KNOTS[1:, None], np.linspace(-9, 9, 241)
+    largest = spread / 2 + offsets
+    below = special.ndtr(largest)
+    some_far = -np.expm1(special.xlog1py(means - 1, -special.ndtr(largest - spread) / below))
+    density = means * np.exp(-(largest**2) / 2) / np.sqrt(2 * np.pi) * below ** (means - 1)
+    tail = np.sum(density * some_far, axis=1) * (offsets[1] - offsets[0])
+    return _interpolated(_EXACT_KNOTS, np.r_[1, tail / (2 * special.ndtr(-_EXACT_KNOTS[1:]))])
+
+
+@lru_cache(maxsize=3)
+def _draws(size: int) -> tuple[Array, Array, Array]:
+    """Fixed quasi-random numbers: (draws,) uniforms, (knots, draws) normal tails and (size, draws) normals."""
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(size + 2, scramble=False).random_base2(_LOG2_DRAWS[size])
+    uniform = ((points + np.random.default_rng(0).random(size + 2)) % 1).T
+    tails = -special.ndtri(np.outer(special.ndtr(-_SAMPLED_KNOTS), 1 - uniform[1]))
+    return uniform[0].copy(), tails.astype(np.float32), special.ndtri(uniform[2:]).astype(np.float32, order="C")
+
+
+def of_correlated(correlation: Array) -> Multiplicity:
+    """For any (size, size) correlation, also a singular one.
+
+    Each draw has one member beyond x by construction. If S members are, the multiplicity is size * E[1 / S].
+    """
+    size = len(correlation)
+    uniform, tails, normal = _draws(min(limit for limit in _LOG2_DRAWS if limit >= size))
+    member = (uniform * size).astype(int)
+    values, vectors = np.linalg.eigh(correlation)
+    # The symmetric root is unique, so the draws do not depend on the signs that LAPACK gives the eigenvectors.
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    z, pull = (
+        root.astype(np.float32) @ normal[:size],
+        correlation.astype(np.float32).take(member, axis=1),
+    )  # (size, draws)
+    rest = z - pull * z[member, np.arange(len(member))]
+    counts = (
+        (np.abs(rest + pull * tail) >= x).sum(axis=0, dtype=np.int16) for x, tail in zip(_SAMPLED_KNOTS.tolist(), tails)
+    )
+    return _interpolated(
+        _SAMPLED_KNOTS, np.array([size * np.mean(1 / np.maximum(count, 1), dtype=float) for count in counts])
+    )
+
+
+def _factor(multiplicity: Multiplicity, t: Array, df: Array) -> Array:
+    """(m,): P(max |T| > t) / P(|T| > t), the multiplicity averaged over the errors s for which |Z| > t s."""
+    t, df = np.abs(t)[:, None], np.minimum(df, _NORMAL_DF)[:, None]
+    # The density of log s peaks where s² = df / (df + t²), and has a long left tail when df is small.
+    width = 8 / np.sqrt(2 * df)
+    low, high = -width - 25 / df, np.minimum(width, 4)
+    log_s = -np.log1p(t**2 / df) / 2 + low + (high - low) * np.linspace(0, 1, _NODES)
+    x = t * np.exp(log_s)
+    log_weights = df * (log_s - np.expm1(2 * log_s) / 2) + special.log_ndtr(-x)
+    return np.maximum(np.sum(special.softmax(log_weights, axis=1) * multiplicity(x), axis=1), 1)
+
+
+def pvalues(multiplicity: Multiplicity, t: Array, df: Array) -> Array:
+    """(m,). Each statistic is judged on its own degrees of freedom."""
+    return np.minimum(two_sided_pvalue(t, df) * _factor(multiplicity, t, df), 1)
+
+
+def critical_values(multiplicity: Multiplicity, alpha: float, df: Array) -> Array:
+    """(m,). The factor changes slowly with t, so substituting it back converges."""
+    critical = critical_value(alpha, df)
+    for _ in range(_MOST_STEPS):
+        previous, critical = (
+            critical,
+            -special.stdtrit(np.minimum(df, _NORMAL_DF), alpha / 2 / _factor(multiplicity, critical, df)),
+        )
+        if np.all(np.abs(critical - previous) < _SETTLED * critical):
+            break
+    return critical

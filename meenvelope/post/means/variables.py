@@ -1,0 +1,139 @@
+"""The data's own variables behind the fixed terms, and the values that a reference grid gives each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope._wording import listing, show, suggest
+from meenvelope.data.labels import as_index, factorize, match_labels, sort_order
+from meenvelope.design import Design
+from meenvelope.formula.encoder import FormulaEncoder
+from meenvelope.formula.operands import Operand
+from meenvelope.post.names import Lookup, as_list
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    name: str
+    column: pd.Series  # (N,) in the fitted rows
+    values: pd.Series  # on the grid: a factor's levels, or a covariate's mean
+    codes: Array | None = None  # (N,) for a factor: each row's place in `values`, or -1
+    reference: int = 0  # the place of the level that the formula compares the others with
+    is_discrete: bool = True  # whether the model knows only the values that it saw
+    is_given: bool = False  # whether `at` chose the values
+
+
+def formula_encoder(design: Design, what: str, instead: str) -> FormulaEncoder:
+    if not isinstance(design.encoder, FormulaEncoder):
+        raise ValueError(
+            f"{what} needs a model from a formula: arrays do not say which columns belong to one variable. "
+            f"Use from_formula(), or {instead}."
+        )
+    return design.encoder
+
+
+class Variables:
+    """The variables of the fixed part, by name."""
+
+    def __init__(self, design: Design) -> None:
+        encoder = formula_encoder(design, "A reference grid", "t_test()")
+        training = encoder.training
+        fixed = training.codings[0]
+        if relative := [fixed.operands[c].name for c in encoder.depending_on_other_rows if c in fixed.operands]:
+            raise ValueError(
+                f"{relative[0]!r} depends on the other rows of the data, so it has no value on a reference grid. "
+                "Use center() or standardize(), or compute it as a column beforehand."
+            )
+        inputs = {code: tuple(operand.expression.columns.values()) for code, operand in fixed.operands.items()}
+        self.design = design
+        self.all: dict[str, Variable] = {}
+        for name in dict.fromkeys(name for names in inputs.values() for name in names):
+            alone = [(fixed.operands[code], training.values[code]) for code in inputs if set(inputs[code]) == {name}]
+            self.all[name] = _variable(name, encoder.columns[name][encoder.kept].reset_index(drop=True), alone)
+        # The columns of x, by the variables on which they depend.
+        self.columns: dict[frozenset[str], list[int]] = {}
+        for term, positions in fixed.positions.items():
+            self.columns.setdefault(frozenset(name for code in term for name in inputs[code]), []).extend(positions)
+        self._meanings = {fixed.operands[code].name: names[0] for code, names in inputs.items() if len(set(names)) == 1}
+        self._meanings |= {name: name for name in self.all}
+
+    def find(self, wanted: Any, argument: str) -> list[str]:
+        """The variables named. A factor may also go by its term, such as C(visit)."""
+        lookup, found = Lookup(self._meanings), []
+        for typed in [] if wanted is None else as_list(wanted, "variable"):
+            if (match := lookup.find(typed)) is None:
+                raise ValueError(
+                    f"{argument} names {show(typed)}, which is not a variable of the fixed terms. "
+                    + suggest(str(typed), self.all, "variables")
+                )
+            name = self._meanings[match]
+            if match != name and not self.all[name].is_discrete:  # its values would be read on the wrong scale
+                raise ValueError(f"{argument} names the term {match!r}. Name the data's own variable, {name!r}.")
+            found.append(name)
+        return found
+
+    def set_values(self, at: Any) -> None:
+        if at is not None and not isinstance(at, Mapping):
+            raise TypeError(f"at must be a dict such as {{'age': [50, 70]}}; got {show(at)}.")
+        for typed, values in (at or {}).items():
+            (name,) = self.find([typed], "at")
+            self.all[name] = _at(self.all[name], list(values) if pd.api.types.is_list_like(values) else [values])
+
+
+def _variable(name: str, column: pd.Series, operands: list[tuple[Operand, Array]]) -> Variable:
+    """`operands` are those of this variable alone, with their values in the fitted rows."""
+    codes, levels = factorize(column)
+    codes = np.where(codes < 0, len(levels), codes)  # a blank that the formula fills is one more level
+    seen, first_rows, codes = np.unique(codes, return_index=True, return_inverse=True)
+    same = [(one, values) for one, values in operands if one.levels is not None and len(one.levels) == len(seen)]
+    is_discrete = bool(same) or column.dtype.kind not in "iufmM"
+    if not is_discrete and len(seen) > 2:  # as in emmeans, two values make a factor
+        return Variable(name, column, pd.Series([column.mean()]), is_discrete=False)
+    if same:
+        order = np.argsort(same[0][1][first_rows])
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        order = np.argsort(column.cat.codes.to_numpy()[first_rows])
+    else:
+        order = np.argsort(np.append(np.argsort(sort_order(levels)), len(levels))[seen])
+    values = column.iloc[first_rows[order]].reset_index(drop=True)
+    reference = _reference(same[0][0]) if same else 0
+    return Variable(name, column, values, np.argsort(order)[codes], reference, is_discrete)
+
+
+def _reference(operand: Operand) -> int:
+    """The level that Treatment() names, whose row of the contrast is zero; otherwise the first."""
+    if getattr(operand.contrast, "reference", None) is None or operand.levels is None:
+        return 0
+    return int(np.abs(operand.contrast.code_without_intercept(operand.levels.tolist()).matrix).sum(axis=1).argmin())
+
+
+def _at(variable: Variable, wanted: list[Any]) -> Variable:
+    name, given = variable.name, pd.Series(wanted, dtype=object)
+    if given.empty or not given.map(pd.api.types.is_scalar).all() or given.isna().any() or not given.is_unique:
+        raise ValueError(f"at needs one or more distinct values for {name!r}, none missing; got {show(wanted)}.")
+    if variable.codes is not None:
+        places = match_labels(as_index(wanted), as_index(variable.values.tolist()))
+        if (places >= 0).all():
+            renumbered = np.full(len(variable.values), -1)
+            renumbered[places] = np.arange(len(places))
+            return replace(
+                variable,
+                values=variable.values.iloc[places].reset_index(drop=True),
+                codes=renumbered[variable.codes],
+                reference=max(int(renumbered[variable.reference]), 0),
+                is_given=True,
+            )
+        if variable.is_discrete:
+            raise ValueError(
+                f"{name!r} has no level {show(wanted[places.argmin()])} in the fitted rows, so nothing can be "
+                f"estimated there. Its levels are {listing(variable.values, 12)}."
+            )
+    try:
+        values = given.astype(variable.column.dtype if variable.column.dtype.kind in "mM" else float)
+    except (TypeError, ValueError):
+        raise ValueError(f"at needs values like {show(variable.values[0])} for {name!r}; got {show(wanted)}.") from None
+    return Variable(name, variable.column, values, is_discrete=False, is_given=True)

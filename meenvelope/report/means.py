@@ -1,0 +1,162 @@
+"""The printed tables of means, trends, contrasts and type III tests."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._wording import listing
+from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.relaxed import Relaxed
+from meenvelope.post.frames import few_subjects_note
+from meenvelope.post.means.adjustment import Adjustment, families
+from meenvelope.post.means.anova import Anova
+from meenvelope.post.means.estimates import Estimates
+from meenvelope.post.means.tables import summary_frame
+from meenvelope.post.names import Names, response_names
+from meenvelope.report.content import Section
+from meenvelope.report.describe import method_facts
+from meenvelope.report.summary import Summary
+from meenvelope.report.tables import format_fixed, format_pvalue, format_to_error, sections_by_response
+
+_METHODS = {
+    "tukey": "Tukey's method",
+    "mvt": "the multivariate t distribution",
+    "mvt-stepdown": "the multivariate t distribution, stepping down,",
+    "bonferroni": "Bonferroni's method",
+    "sidak": "Sidak's method",
+    "holm": "Holm's method",
+    "fdr_bh": "the false discovery rate of Benjamini and Hochberg",
+    "fdr_by": "the false discovery rate of Benjamini and Yekutieli",
+}
+_FAMILIES = {
+    "contrasts": "the {rows} of one response{within}",
+    "responses": "the responses",
+    "both": "the responses and {rows}{within}",
+    "all": "the whole table",
+}
+
+
+def quantity(estimates: Estimates) -> str:
+    """What the numbers are, in the plural."""
+    if estimates.slope is not None:
+        return f"{'Contrasts of slopes' if estimates.is_contrast else 'Slopes'} in {estimates.slope}"
+    return "Contrasts of marginal means" if estimates.is_contrast else "Marginal means"
+
+
+def shown_name(estimates: Estimates, response: str) -> str:
+    if response not in estimates.logs:
+        return response
+    return estimates.logs[response].shown(estimates.is_contrast) + " (ratio)" * estimates.is_contrast
+
+
+def is_adjusted(estimates: Estimates, adjustment: Adjustment) -> bool:
+    return adjustment.method != "none" and families(estimates, adjustment.over).shape[1] > 1
+
+
+def estimates_summary(
+    estimates: Estimates, adjustment: Adjustment, alpha: float, title: str | None, responses: Names, simultaneous: bool
+) -> Summary:
+    fitted, labels = estimates.fitted, estimates.labels
+    names = response_names(fitted.design, responses)
+    frame = plain = summary_frame(estimates, Adjustment(), alpha)
+    if has_families := is_adjusted(estimates, adjustment):
+        frame = summary_frame(estimates, adjustment, alpha)
+    limits, errors = frame if simultaneous else plain, plain["std_err"]
+    intervals = zip(*(format_to_error(limits[name], errors) for name in ("ci_lower", "ci_upper")))
+    columns = {
+        "estimate": format_to_error(plain["coef"], errors),
+        "std err": format_to_error(errors.where(errors > 0), errors),
+        "df": format_fixed(plain["df"], 1),
+        f"{100 * (1 - alpha):g}% interval": [f"({low}, {high})" if low else "" for low, high in intervals],
+    }
+    if not np.isfinite(plain["df"]).any():
+        del columns["df"]
+    if estimates.is_contrast or estimates.slope is not None:
+        columns["p"] = [format_pvalue(value) for value in plain["pvalue"]]
+        if has_families:
+            columns["adj. p"] = [format_pvalue(value) for value in frame["pvalue"]]
+    cells = pd.DataFrame(columns).to_numpy().reshape(fitted.r, len(labels), -1)
+    cells = cells[[fitted.design.response_names.index(name) for name in names]]
+    titles, rows = [shown_name(estimates, name) for name in names], labels
+    if estimates.is_contrast and len(names) > 1:  # a row for each outcome
+        titles, rows, cells = rows, titles, cells.swapaxes(0, 1)
+    sections = [Section(heading, pd.DataFrame(part, rows, list(columns))) for heading, part in zip(titles, cells)]
+    notes = [
+        *estimates.notes,
+        *_on_adjustment(estimates, adjustment, simultaneous),
+        *_on_logs(estimates, names),
+        *few_subjects_note(pd.Series(plain["df"].to_numpy(), labels * fitted.r)),
+        *_on_fixed(estimates, errors.to_numpy()),
+        *_on_envelope(fitted),
+    ]
+    return Summary(quantity(estimates) if title is None else title, method_facts(fitted), sections, notes)
+
+
+def _on_adjustment(estimates: Estimates, adjustment: Adjustment, simultaneous: bool) -> list[str]:
+    method, over = adjustment.method, adjustment.over
+    notes = []
+    if is_adjusted(estimates, adjustment):
+        family = _FAMILIES[over].format(
+            rows="contrasts" if estimates.is_contrast else "cells",
+            within=f" at one level of {', '.join(axis.name for axis in estimates.by)}" if estimates.by else "",
+        )
+        intervals = "simultaneous" if simultaneous else "not adjusted"
+        if simultaneous and method in ("holm", "fdr_bh", "fdr_by"):
+            intervals += ", by Bonferroni's method"
+        size = families(estimates, over).shape[1]
+        notes.append(f"Adjusted by {_METHODS[method]} over {family} ({size:,} tests). The intervals are {intervals}.")
+    if estimates.is_contrast and estimates.fitted.r > 1 and (over == "contrasts" or method == "none"):
+        notes.append("Not adjusted for the number of responses.")
+    return notes
+
+
+def _on_logs(estimates: Estimates, names: Sequence[str]) -> list[str]:
+    if not (logged := [name for name in names if name in estimates.logs]):
+        return []
+    kind = "ratios of geometric means, tested on the log scale" if estimates.is_contrast else "geometric means"
+    return [f"Transformed back from {listing(logged)}: {kind}."]
+
+
+def _on_fixed(estimates: Estimates, errors: np.ndarray) -> list[str]:
+    if errors.all():
+        return []
+    causes = ["the formula has no term for them"] * (not estimates.rows.any(axis=1).all())
+    causes += ["u = 0"] * (estimates.fitted.u == 0)
+    because = f", since {' or '.join(causes)}" if causes else ""
+    return [f"Rows without an interval are fixed by the model{because}. That does not show that there is no effect."]
+
+
+def _on_envelope(fitted: Fitted) -> list[str]:
+    if isinstance(fitted, Relaxed):
+        return ["Relaxed intervals aim to cover on average over the estimates, not for each one."]
+    if fitted.u < fitted.r:
+        return [f"The errors assume that the envelope with u = {fitted.u} is exact. Those of res.relaxed do not."]
+    return []
+
+
+def _test_cells(tests: pd.DataFrame) -> pd.DataFrame:
+    columns = {
+        "F": format_fixed(tests["statistic"], 2),
+        "num df": [str(df) for df in tests["df_constraint"]],
+        "den df": format_fixed(tests["df_denom"], 1),
+        "p": [format_pvalue(value) for value in tests["pvalue"]],
+        "test": tests["test"].tolist(),
+    }
+    return pd.DataFrame(columns, tests.index)
+
+
+def anova_summary(anova: Anova, title: str | None) -> Summary:
+    fitted, each = anova.fitted, anova.for_each_response()
+    sections = [Section("All responses", _test_cells(anova.jointly()))] if fitted.r > 1 else []
+    sections += sections_by_response(_test_cells(each))
+    notes = [*anova.notes, *few_subjects_note(each["df_denom"].droplevel(0))]
+    if each["pvalue"].isna().any():
+        notes.append("A blank row has no test: the model fixes the term, or has too few subjects or replicates for it.")
+    if fitted.u == fitted.r:
+        sections = [Section(one.title, one.cells.drop(columns="test")) for one in sections]
+    else:
+        notes.append('"standard" marks a test on the standard model, where the other terms do not fix the envelope.')
+    return Summary(
+        "Type III tests" if title is None else title, method_facts(fitted), sections, [*notes, *_on_envelope(fitted)]
+    )

@@ -1,0 +1,26 @@
+"""A small simulated trial for the tests of means, tables and plots."""
+
+import numpy as np
+import pandas as pd
+
+from meenvelope import MixedEnvelope
+
+FORMULA = "y1 + y2 + y3 ~ arm * C(visit) + sex + age"
+
+
+def trial(subjects=60, responses=3, seed=0):
+    """Three arms and three visits, with dropout. The responses are positive and correlated."""
+    rng = np.random.default_rng(seed)
+    i, visit = np.repeat(np.arange(subjects), 3), np.tile([1, 2, 3], subjects)
+    data = pd.DataFrame({"id": i, "visit": visit, "arm": np.array(["high", "low", "placebo"])[i % 3]})
+    data["sex"] = rng.choice(["f", "m"], subjects, p=[0.7, 0.3])[i]
+    data["age"] = rng.uniform(30, 70, subjects)[i]
+    noise = rng.normal(size=(subjects, responses))[i] + rng.normal(size=(len(i), responses))
+    effect = 0.4 * visit * (2 - i % 3) + 0.03 * data["age"].to_numpy() + rng.normal(size=len(i))
+    data[[f"y{j + 1}" for j in range(responses)]] = 20 + noise + effect[:, None]
+    return data[(visit < 3) | (rng.random(len(i)) < 0.7)]
+
+
+def fit_trial(formula=FORMULA, data=None, u=None, **options):
+    model = MixedEnvelope.from_formula(formula, trial() if data is None else data, groups="id", **options)
+    return model.fit(model.endog.shape[1] if u is None else u, cov_type="asymptotic")
