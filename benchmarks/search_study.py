@@ -16,7 +16,7 @@ from meenvelope import MixedEnvelope
 from meenvelope.datasets import load_castle
 from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.search.newton import maximize
-from meenvelope.estimation.search.starts import EnvelopeStarts, off_boundary, standard_start
+from meenvelope.estimation.search.starts import EnvelopeStarts, off_boundary, standard_starts
 from meenvelope.simulation import run_study
 
 # Subject, time, responses, predictors.
@@ -28,7 +28,7 @@ VARIABLES = {
 
 def brute_force(data, rng):
     r, strata = data.r(data)
-    best = {r: maximize(data, standard_start(data))}
+    best = {r: maximize(data, standard_starts(data)[0])}
     start_from, axes = EnvelopeStarts(Evaluation(data, best[r].covariances)), best[r].covariances.axes
 
     def climb(start):
@@ -41,7 +41,7 @@ def brute_force(data, rng):
             climb(start_from(axes[:, rng.permutation(r)], u))
             climb(start_from(np.linalg.qr(rng.normal(size=(r, r)))[0], u))
     for u in [*range(r + 1), *reversed(range(r))]:
-        covariances, inside = off_boundary(best[u].covariances, data.n_groups), np.arange(u)
+        covariances, inside = off_boundary(best[u].covariances, data), np.arange(u)
         for axis in range(r):
             climb(covariances.with_envelope(np.setxor1d(inside, [axis])))
     return np.array([-best[u].deviance / 2 for u in range(r + 1)])

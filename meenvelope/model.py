@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import patsy
@@ -14,7 +15,7 @@ from meenvelope.estimation.search.em import EM_TOLERANCE
 from meenvelope.estimation.search.newton import MAX_STEPS
 from meenvelope.fitting.analysis import Analysis
 from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.options import COV_TYPES, Options, check_dimension
+from meenvelope.fitting.options import FEW_CLUSTERS, Options, check_dimension, check_errors
 from meenvelope.fitting.problem import Problem
 from meenvelope.results.envelope import EnvelopeResults
 from meenvelope.storage import archive
@@ -65,7 +66,7 @@ class _Envelope:
         method: str = "ml",
         reml: bool = False,
         cov_type: str = "bootstrap",
-        correction: bool = True,
+        correction: bool | str = True,
         n_boot: int = 200,
         rng: Any = 0,
         n_jobs: int | None = None,
@@ -90,9 +91,11 @@ class _Envelope:
             REML. ``u`` is still chosen on ML fits.
         cov_type : {"bootstrap", "asymptotic", "robust"}
             Errors from resampling whole subjects, from the normal model, or from the sandwich by subject.
-            They are computed on first use.
-        correction : bool
-            Whether asymptotic and robust errors get a small-sample correction and degrees of freedom.
+            They are computed on first use. With nested levels the outermost takes the subjects' place, and with
+            fewer than 30 such clusters asymptotic errors take the bootstrap's.
+        correction : bool or {"satterthwaite", "kenward-roger"}
+            Whether asymptotic and robust errors get a small-sample correction and degrees of freedom. The two
+            names give asymptotic errors as lmerTest and SAS compute them; Kenward-Roger's need ``reml=True``.
         n_boot : int
             The number of bootstrap resamples.
         rng : int, numpy.random.Generator or None
@@ -129,12 +132,24 @@ class _Envelope:
             check_count("cv_folds", cv_folds, 2),
             check_fraction("lrt_alpha", lrt_alpha),
         )
-        cov_type = check_choice("cov_type", cov_type, COV_TYPES)
-        correction = check_flag("correction", correction)
+        cov_type, correction = check_errors(cov_type, correction, options.reml)
+        units = design.levels[-1]
+        if cov_type == "bootstrap" and len(design.levels) > 1 and len(units.labels) < FEW_CLUSTERS:
+            cov_type = "asymptotic"
+        if not design.constrained.size:
+            if isinstance(options.u, int) and options.u != len(design.response_names):
+                raise ValueError(f"The model has no term for an envelope, so u={u} means nothing. Leave u out.")
+            options = replace(options, u=len(design.response_names))
+        if method == "em" and not self._problem.coordinates.structure.is_papers:
+            raise ValueError(
+                'method="em" is for the paper\'s model: one level of freely correlated random effects, and no '
+                'residual structure. Use method="ml".'
+            )
         if reml and method == "em":
             raise ValueError('The EM algorithm has no REML form: use reml=True with method="ml".')
-        if options.u == "cv" and cv_folds > len(design.group_labels):
-            raise ValueError(f"cv_folds={cv_folds} is more than the {len(design.group_labels)} subjects.")
+        if options.u == "cv" and cv_folds > len(units.labels):
+            noun = "subjects" if len(design.levels) == 1 else f"clusters of {units.name!r}"
+            raise ValueError(f"cv_folds={cv_folds} is more than the {len(units.labels)} {noun}.")
         analysis = Analysis.run(self._problem, options, self._start(start_params, options))
         return EnvelopeResults(self, Fitted(analysis, analysis.chosen, cov_type, correction))
 
@@ -167,9 +182,9 @@ class MixedEnvelope(_Envelope):
     groups : array_like
         The subject of each row.
     exog_re : array_like, optional
-        Random-effect columns; by default an intercept.
-    time, envelope, standardize, missing
-        As in `from_formula`, with `time` an array and `envelope` naming columns of `exog`.
+        Random-effect columns; by default an intercept, and with no columns none.
+    time, envelope, standardize, missing, residual, residual_by, weights, re_structure
+        As in `from_formula`, with arrays in place of columns, and `envelope` naming columns of `exog`.
     """
 
     def __init__(
@@ -183,9 +198,24 @@ class MixedEnvelope(_Envelope):
         envelope: str | Sequence[str] | None = None,
         standardize: bool = False,
         missing: str = "available",
+        residual: str | None = None,
+        residual_by: Any = None,
+        weights: Any = None,
+        re_structure: str = "unstructured",
     ) -> None:
         design = design_from_arrays(
-            endog, exog, groups, exog_re, time=time, envelope=envelope, missing=missing, mixed=True
+            endog,
+            exog,
+            groups,
+            exog_re,
+            time=time,
+            envelope=envelope,
+            missing=missing,
+            mixed=True,
+            residual=residual,
+            residual_by=residual_by,
+            weights=weights,
+            re_structure=re_structure,
         )
         self._attach(design, standardize)
 
@@ -203,6 +233,10 @@ class MixedEnvelope(_Envelope):
         missing: str = "available",
         subset: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
+        residual: str | None = None,
+        residual_by: Any = None,
+        weights: Any = None,
+        re_structure: str = "unstructured",
     ) -> "MixedEnvelope":
         """Build the model from a formula and a long DataFrame, one row a visit.
 
@@ -210,15 +244,17 @@ class MixedEnvelope(_Envelope):
         ----------
         formula : str
             A patsy formula with the responses on the left, such as ``"y1 + np.log(y2) ~ trt + year"``. It
-            may give the random effects as in lme4: ``"... + (1 + year | id)"``.
+            may give the random effects as in lme4: ``"... + (1 + year | id)"``, ``(1 | site/id)`` for nested
+            levels, or ``(year || id)`` for uncorrelated terms.
         data : DataFrame
             Never changed. A Polars frame works too.
         groups : str or array_like
-            The column that identifies subjects, or its values.
+            The column that identifies subjects, or its values. Among nested levels it is by default the innermost.
         re_formula : str, optional
-            The random-effect columns, such as ``"~year"``. By default an intercept.
+            The random-effect columns, such as ``"~year"``. ``"0"`` is none, and is the default with
+            ``residual="toeplitz"`` or ``"unstructured"``; otherwise the default is an intercept.
         time : str or array_like, optional
-            Orders `blocks`, and feeds plots and wide-format baselines. It does not enter the model.
+            When each row was measured. It orders `blocks` and feeds plots, and enters the model through `residual`.
         envelope : str or list of str, optional
             The terms to constrain. By default all but the intercept.
         standardize : bool
@@ -232,6 +268,15 @@ class MixedEnvelope(_Envelope):
             A boolean mask, or the index labels of the rows to use.
         eval_env : int or patsy.EvalEnvironment
             Where the formula finds names that are not columns: by default in the caller.
+        residual : {"ar1", "car1", "toeplitz", "unstructured"}, optional
+            Gives a subject's residuals the covariance R ⊗ Σ_ε, with R over `time`: ρ to the power of the lag, for
+            whole or for any times; a correlation for each lag between visits; or any covariance, as in MMRM.
+        residual_by : str or array_like, optional
+            One R, with its own variance, for each level. Without `residual`, only the variances differ.
+        weights : str or array_like, optional
+            Known precisions: a row's residual covariance is divided by its weight.
+        re_structure : {"unstructured", "by_response", "diagonal"}
+            Which random effects of a level are correlated: all, those of one response, or none.
 
         Returns
         -------
@@ -248,6 +293,10 @@ class MixedEnvelope(_Envelope):
             subset=subset,
             variables=patsy.EvalEnvironment.capture(eval_env, reference=1).namespace,
             mixed=True,
+            residual=residual,
+            residual_by=residual_by,
+            weights=weights,
+            re_structure=re_structure,
         )
         return cls.__new__(cls)._attach(design, standardize)
 

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from meenvelope import DataWarning
 from meenvelope._parallel import progress, run_tasks, single_threaded, tasks, threads
 from meenvelope.fitting import analysis
-from meenvelope.inference import refit
+from meenvelope.inference.resampling import refit
 from meenvelope.simulation import run_study, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:distributed")

@@ -8,7 +8,7 @@ import pandas as pd
 from meenvelope._arguments import as_seed, check_count, is_integer
 from meenvelope.comparison.pls import pls_coefficients
 from meenvelope.design import Design
-from meenvelope.inference.resampling import assign_folds
+from meenvelope.inference.resampling.draws import assign_folds
 from meenvelope.model import MixedEnvelope, ResponseEnvelope
 from meenvelope.post.frames import by_term
 from meenvelope.results.envelope import EnvelopeResults
@@ -147,8 +147,8 @@ def response_pls(model: MixedEnvelope, u: int | str = "cv", *, cv_folds: int = 5
     if np.isnan(y).any():
         raise ValueError('PLS needs complete responses: build the model with missing="drop" or missing="mean".')
     if isinstance(u, str) and u == "cv":
-        n = len(design.group_labels)
-        fold = assign_folds(n, check_count("cv_folds", cv_folds, 2), as_seed(rng))[design.group]
+        n = len(design.levels[-1].labels)
+        fold = assign_folds(n, check_count("cv_folds", cv_folds, 2), as_seed(rng))[design.levels[-1].group]
         errors = np.zeros(r + 1)
         for held in (fold == one for one in np.unique(fold)):
             fits = pls_coefficients(y[~held], x[~held], design.free, design.constrained, range(r + 1))

@@ -1,7 +1,7 @@
 """Whether the envelope helps on the user's own data."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from meenvelope._parallel import run_tasks, task_generator
 from meenvelope._typing import Array
 from meenvelope.comparison.rivals import checked_design
 from meenvelope.fitting.problem import Problem
-from meenvelope.inference.refit import is_identified
+from meenvelope.inference.resampling.refit import is_identified
 from meenvelope.model import MixedEnvelope
 
 ESTIMATORS = ("envelope", "relaxed")
@@ -21,14 +21,12 @@ ESTIMATORS = ("envelope", "relaxed")
 def model_of_subjects(model: MixedEnvelope, drawn: Array) -> MixedEnvelope | None:
     """The model for these subjects, each a new one if it is drawn again; None if they lose a factor level."""
     problem = model._problem
-    if not is_identified(problem.rotated.pooled(np.bincount(drawn, minlength=problem.working.n_groups))):
+    units = problem.working.units
+    if not is_identified(problem.source.pooled(np.bincount(drawn, minlength=units.count))):
         return None
-    design, group = problem.design, problem.working.group
-    members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
-    rows = np.concatenate([members[subject] for subject in drawn])
-    codes = np.repeat(np.arange(len(drawn)), [len(members[subject]) for subject in drawn])
-    columns = {name: getattr(design, name)[rows] for name in ("y", "x", "z", "index")}
-    taken = replace(design, **columns, group=codes, group_labels=pd.RangeIndex(len(drawn)), time=None, imputed=None)
+    members = np.split(np.argsort(units.group, kind="stable"), np.cumsum(np.bincount(units.group))[:-1])
+    rows = np.concatenate([members[unit] for unit in drawn])
+    taken = problem.design.take(rows, np.repeat(np.arange(len(drawn)), [len(members[unit]) for unit in drawn]))
     model = copy.copy(model)
     model._problem = Problem(taken, problem.standardize)
     return model
@@ -44,7 +42,7 @@ class _Split:
     def __call__(self, run: int) -> Array | None:
         """(3, p r): the squared distances of the envelope's, the relaxed and the standard estimates."""
         design = self.model._problem.design
-        order = task_generator(self.seed, run).permutation(self.model._problem.working.n_groups)
+        order = task_generator(self.seed, run).permutation(self.model._problem.working.units.count)
         subset, others = (model_of_subjects(self.model, part) for part in np.split(order, [self.size]))
         if subset is None or others is None:
             return None
@@ -68,7 +66,8 @@ def subset_study(
     """Estimate from the model's own data how the envelope's squared error compares with the standard model's.
 
     Each run fits a random subset of the subjects, and scores it against the standard fit to the others. The
-    answer is for studies of the subset's size, and is itself uncertain when the data are small.
+    answer is for studies of the subset's size, and is itself uncertain when the data are small. With nested
+    levels, whole outermost clusters take the place of subjects.
 
     Parameters
     ----------
@@ -90,7 +89,7 @@ def subset_study(
         runs would remove. ``n_runs`` leaves out the runs in which either part lost a factor level.
     """
     checked_design(model)
-    n, n_runs = model._problem.working.n_groups, check_count("n_runs", n_runs, 2)
+    n, n_runs = model._problem.working.units.count, check_count("n_runs", n_runs, 2)
     size = n // 2 if size is None else check_count("size", size, 2)
     if not 2 <= size <= n - 2:
         raise ValueError(f"A subset of {size:,} of the {n:,} subjects leaves too few on one side to fit.")

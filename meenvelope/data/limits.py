@@ -6,6 +6,8 @@ MAX_RESPONSES = 200  # r
 MAX_RANDOM_EFFECTS = 200  # q * r, the order of the random effects' covariance matrix
 MAX_COEFFICIENTS = 3000  # k * r
 MAX_CELLS = 200_000_000  # N * (k + q + r)
+MAX_VISITS = 30  # for a covariance at each lag or pair of visits: 465 parameters
+MAX_SERIES = 2000  # rows times responses of one subject whose residuals are correlated
 
 
 def check_size(n_rows: int, r: int, fixed: Mapping[str, int], random: Mapping[str, int]) -> None:

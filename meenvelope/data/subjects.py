@@ -14,8 +14,8 @@ from meenvelope.data.table import Table, align
 from meenvelope.data.text import ALIKE, fold
 
 ONE_GROUPING_FACTOR = (
-    "The model takes one grouping factor, not more: nested and crossed random effects are not supported. "
-    "If several columns identify a subject together, combine them into one column."
+    "groups takes one grouping factor, the subject. Write nested ones in the formula, as (1 | site/id). "
+    "If several columns identify a subject together, write (1 | site:id) or combine them into one column."
 )
 
 

@@ -1,19 +1,18 @@
 """The steps that formulas and arrays share once their rows are chosen: subjects, checks, notes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from meenvelope._arguments import check_choice
 from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
-from meenvelope._wording import count, show
+from meenvelope._wording import count
 from meenvelope.data.cleaning import is_text, refuse_infinite, take
 from meenvelope.data.dropping import RowFilter, fill_with_means
-from meenvelope.data.labels import factorize, sort_subjects
-from meenvelope.data.layout import explain_gaps
 from meenvelope.data.missing_codes import note_on_missing_codes
 from meenvelope.data.subjects import clean_time
 from meenvelope.data.table import Table
@@ -23,6 +22,11 @@ from meenvelope.design.container import Design
 from meenvelope.design.notes import cell_notes, note_on_lone_indicator, note_on_lone_levels, subject_notes
 from meenvelope.design.partition import Terms, partition
 from meenvelope.design.repeats import Rows, note_on_repeated_rows, note_on_repeated_times
+from meenvelope.design.structure.grouping import Grouping
+from meenvelope.design.structure.identification import check_residual
+from meenvelope.design.structure.levels import RE_STRUCTURES, Level
+from meenvelope.design.structure.residuals import RESIDUALS, Residual, in_any_order, read_residual, read_weights
+from meenvelope.formula.random_coding import GroupColumns
 
 
 @dataclass(frozen=True)
@@ -39,48 +43,20 @@ class Inputs:
     doubts: list[str] = field(default_factory=list)  # notes that are also raised as a warning
 
 
-class SubjectIds:
-    """The subject of each row, before any is dropped. `ids` is None in the classic model."""
+@dataclass(frozen=True)
+class Covariation:
+    """The arguments that shape the covariances. The columns are those of the rows before any is dropped."""
 
-    def __init__(self, ids: pd.Series | None) -> None:
-        self.name = None if ids is None else ids.name
-        self._coded = None if ids is None else factorize(ids)
+    residual: str | None
+    re_structure: str
+    time: pd.Series | None = None
+    residual_by: pd.Series | None = None
+    weights: pd.Series | None = None
 
-    @property
-    def missing(self) -> dict[str, Array]:
-        return {} if self._coded is None else {str(self.name): self._coded[0] < 0}
-
-    def advice_on_gaps(self, columns: Mapping[str, pd.Series]) -> list[str]:
-        """Say how to fill in an id, or clean columns of predictors, recorded on only some of a subject's rows."""
-        if self._coded is None:
-            return []
-        codes, name = self._coded[0], str(self.name)
-        if np.count_nonzero(codes >= 0) == len(self._coded[1]) < len(codes) and codes[0] >= 0:
-            return [
-                f"Each id in {name!r} is on one row only. If the blank rows below it are that subject's, as with "
-                f"merged cells, fill them with data[{name!r}].ffill()."
-            ]
-        gappy = (explain_gaps(column, values, name, codes) for column, values in columns.items() if values.hasnans)
-        return [advice for advice in gappy if advice is not None][:1]
-
-    def of(self, rows: Array) -> tuple[Array, pd.Index]:
-        """Return the codes and the sorted labels for the kept rows."""
-        if self._coded is None:
-            return np.arange(len(rows)), pd.RangeIndex(len(rows))
-        every_row, found = self._coded
-        codes, labels = sort_subjects(every_row if len(rows) == len(every_row) else every_row[rows], found)
-        if len(labels) == 1:
-            raise ValueError(
-                f"There is only one subject: {self.name!r} is {show(labels[0])} in every row that is used. "
-                "Check groups=, or use ResponseEnvelope for a model without random effects."
-            )
-        if len(labels) == len(codes):
-            raise ValueError(
-                f"There is only one row for every subject in {self.name!r}, so random effects cannot be told "
-                "from residuals. Check groups=, bring wide data to one row a visit with pd.wide_to_long, or use "
-                "ResponseEnvelope."
-            )
-        return codes, labels.rename(self.name)
+    def __post_init__(self) -> None:
+        check_choice("re_structure", self.re_structure, RE_STRUCTURES)
+        if self.residual is not None:
+            check_choice("residual", self.residual, RESIDUALS)
 
 
 @dataclass(frozen=True)
@@ -89,15 +65,17 @@ class Matrices:
 
     y: Columns  # (N, r), filled in under missing="mean"
     x: Columns  # (N, k)
-    z: Columns  # (N, q)
+    z: Columns  # (N, Σq), of all the levels
     absent: Array  # (N, r), the cells of y that were missing
-    group: Array  # (N,) codes into labels
-    labels: pd.Index
+    levels: tuple[Level, ...]
+    subject: int  # its position among the levels
 
 
-def check_matrices(y: Columns, x: Columns, z: Columns, subjects: SubjectIds, rows: RowFilter) -> Matrices:
+def check_matrices(
+    y: Columns, x: Columns, z: Columns, parts: Sequence[GroupColumns], grouping: Grouping, rows: RowFilter
+) -> Matrices:
     """Refuse the kept rows if they cannot identify the model."""
-    group, labels = subjects.of(rows.rows)
+    levels, subject = grouping.levels(rows.rows, z, parts)
     index = rows.index
     for part in (y, x, z):
         for name, column in zip(part.names, part.values.T):
@@ -109,8 +87,33 @@ def check_matrices(y: Columns, x: Columns, z: Columns, subjects: SubjectIds, row
     if rows.missing == "mean":
         fill_with_means(y.values)
     if x.names:  # otherwise there is nothing to put in the envelope, which `partition` says
-        Checks(y, x, z, group).run()
-    return Matrices(y, x, z, absent, group, labels)
+        checks = Checks(y, x, z if len(levels) == 1 else Columns(levels[0].z, levels[0].z_names), levels[0].group)
+        checks.run()
+        for level in levels[1:]:
+            checks.check_random_terms(Columns(level.z, level.z_names))
+    return Matrices(y, x, z, absent, levels, subject)
+
+
+def _residual(
+    matrices: Matrices, covariation: Covariation, rows: RowFilter, index: pd.Index
+) -> tuple[pd.Series | None, Residual | None, Array | None]:
+    """The kept rows' clean time, residual structure and weights."""
+    kind, subject = covariation.residual, matrices.levels[matrices.subject]
+    given, by, weights = (
+        None if one is None else take(one, rows.rows)
+        for one in (covariation.time, covariation.residual_by, covariation.weights)
+    )
+    time = None if given is None else clean_time(in_any_order(given) if kind == "unstructured" else given, index)
+    precisions = None if weights is None else read_weights(weights, index)
+    residual = read_residual(kind, time, given, by, index)
+    if kind is not None and matrices.subject:
+        raise ValueError(
+            f'residual="{kind}" correlates the rows of {subject.name!r}, which cannot also hold the level '
+            f"{matrices.levels[0].name!r}. Remove that level, or make it the subject."
+        )
+    if residual is not None:
+        check_residual(residual, matrices.levels[0], time, precisions, len(matrices.y.names))
+    return time, residual, precisions
 
 
 def assemble(
@@ -120,16 +123,23 @@ def assemble(
     terms: Terms,
     variables: Mapping[str, list[str]],
     envelope: Any,
-    time: pd.Series | None,
+    covariation: Covariation,
     rows: RowFilter,
     **described: Any,
 ) -> Design:
     """Make the design, with its notes. `described` are further fields of it."""
-    y, x, z, group, labels = matrices.y, matrices.x, matrices.z, matrices.group, matrices.labels
+    y, x, levels, subject = matrices.y, matrices.x, matrices.levels, matrices.levels[matrices.subject]
+    group, has_subjects = subject.group, subject.labels.name is not None
     index = rows.index.copy(deep=True)
-    free, constrained, envelope_terms = partition(x, terms, variables, envelope)
-    times = None if time is None else clean_time(take(time, rows.rows), index)
-    doubts = inputs.doubts + (doubts_about_ids(labels.name, labels) if is_text(labels) else [])
+    times, residual, weights = _residual(matrices, covariation, rows, index)
+    # With several levels or a residual structure, the covariances alone are worth fitting.
+    free, constrained, envelope_terms = partition(
+        x, terms, variables, envelope, len(levels) > 1 or residual is not None
+    )
+    ids = [part for level in levels for part in getattr(level.index, "levels", [level.labels])]
+    doubts = inputs.doubts + list(
+        dict.fromkeys(doubt for part in ids if is_text(part) for doubt in doubts_about_ids(part.name, part))
+    )
     coded = {
         name: note
         for name, values in inputs.numbers.items()
@@ -138,7 +148,7 @@ def assemble(
     notes = [
         *rows.notes,
         *cell_notes(matrices.absent, y.names, rows.missing),
-        *subject_notes(z, group),
+        *(subject_notes(Columns(subject.z, subject.z_names), group) if has_subjects else []),
         *_notes_on_rows(matrices, inputs, times, index),
         *coded.values(),
         *_notes_on_levels(inputs, group),
@@ -149,14 +159,15 @@ def assemble(
     return Design(
         y=y.values,
         x=x.values,
-        z=z.values,
-        group=group,
-        group_labels=labels,
+        levels=levels,
+        subject=matrices.subject,
+        re_structure=covariation.re_structure,
+        residual=residual,
+        weights=weights,
         index=index,
         time=times,
         response_names=y.names,
         x_names=x.names,
-        z_names=z.names,
         terms=dict(terms),
         free=free,
         constrained=constrained,
@@ -170,19 +181,20 @@ def assemble(
 
 
 def _notes_on_rows(matrices: Matrices, inputs: Inputs, times: pd.Series | None, index: pd.Index) -> list[str]:
-    notes = []
+    notes, inner = [], matrices.levels[0]
+    group = None if inner.labels.name is None else inner.group
     if times is not None:
-        repeats = note_on_repeated_times(matrices.absent, matrices.group, matrices.labels, times)
+        repeats = note_on_repeated_times(matrices.absent, inner.group, inner.labels, times)
         if times.hasnans:
             notes.append(f"{times.name!r} is missing in {count(times.isna().sum(), 'row')}, kept and ordered last.")
         elif not repeats:
             return []  # every row has a subject and a time of its own
         notes += repeats
     others = [part.values[:, j] for part in (matrices.x, matrices.z) for j in part.varying]
-    others += [matrices.group] if matrices.z.names else []
+    others += [] if group is None else [group]
     others += [] if times is None else [pd.factorize(times)[0]]
     rows = Rows(matrices.y.values, others, inputs.table, inputs.positions)
-    return notes + note_on_repeated_rows(rows, matrices.group if matrices.z.names else None, index)
+    return notes + note_on_repeated_rows(rows, group, index)
 
 
 def _notes_on_levels(inputs: Inputs, group: Array) -> list[str]:

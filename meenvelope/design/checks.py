@@ -84,12 +84,15 @@ class Checks:
                 f" ({listing(self.x.names, 4)}). Use more data or fewer predictors."
             )
         self._check_columns(self.x, "predictor", rows)
-        self._check_columns(self.z, "random term", rows)
+        self.check_random_terms(self.z)
         complete = self._rows_with(responses)
         if len(complete) == len(rows):
             self._check_responses(responses, rows)
         elif self._collinear(self.x, complete) or self._residuals(responses, complete).responses:
             self._check_incomplete_responses()
+
+    def check_random_terms(self, z: Columns) -> None:
+        self._check_columns(z, "random term", np.arange(len(self.group)))
 
     def _rows_with(self, responses: Array) -> Array:
         return np.flatnonzero(self.observed.T[responses].all(axis=0))
@@ -171,12 +174,15 @@ class Checks:
         if not result.responses:
             return
         if result.spare_rows < len(responses):
+            by_visit = ' For a variance at each visit, use residual="unstructured" with time=.' * (
+                len(self.z.names) > 1
+            )
             spent = "the predictors and each subject's random terms" if self.mixed else "the predictors"
             raise ValueError(
                 f"There are too few rows to estimate the residual covariance of "
                 f"{listing(self.y.names[j] for j in responses)}: after {spent}, {count(len(rows), 'row')} "
                 f"leave {max(result.spare_rows, 0)} degrees of freedom, and it takes {len(responses)}. Use "
-                f"more data, or fewer responses or {'random ' if self.mixed else ''}terms."
+                f"more data, or fewer responses or {'random ' if self.mixed else ''}terms.{by_visit}"
             )
         raise ValueError(self._explain(result, rows))
 

@@ -1,6 +1,6 @@
 """The checked matrices of a model, with their labels."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,33 +8,36 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.data.matrix import new_matrix, shared_index
-from meenvelope.data.subjects import find_subjects, read_group_values, read_groups
+from meenvelope.data.subjects import read_group_values, read_groups
 from meenvelope.data.table import Table
 from meenvelope.design.array_encoder import ArrayEncoder
-from meenvelope.design.new_rows import NewRows
+from meenvelope.design.new_rows import NewRows, new_levels, read_ids, with_residuals
+from meenvelope.design.structure.levels import Level
+from meenvelope.design.structure.residuals import Residual
 from meenvelope.formula.encoder import FormulaEncoder
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """The data of a model: N rows, r responses, k fixed and q random columns. Its arrays are read-only."""
+    """The data of a model: N rows, r responses, k fixed columns and its levels. Its arrays are read-only."""
 
     y: Array  # (N, r), NaN where a cell is missing
     x: Array  # (N, k)
-    z: Array  # (N, q); q = 0 in the classic model
-    group: Array  # (N,) codes into group_labels
-    group_labels: pd.Index  # sorted by value, whatever the order of the rows and the dtype of the ids
+    levels: tuple[Level, ...]  # innermost first; the classic model has one of single rows, without a name
+    subject: int  # its position among the levels
+    re_structure: str
+    residual: Residual | None
+    weights: Array | None  # (N,)
+    sources: dict[str, str]  # the columns in which new data have "time", "residual_by" and "weights"
     index: pd.Index  # the user's labels for the kept rows
     time: pd.Series | None
     response_names: tuple[str, ...]
     x_names: tuple[str, ...]
-    z_names: tuple[str, ...]
     terms: dict[str, tuple[int, ...]]  # each term's columns of x
     free: Array  # (k, k0): x @ free spans the unconstrained part of the mean
     constrained: Array  # (k, k - k0) unit columns, with |det [free, constrained]| = 1
     envelope_terms: tuple[str, ...]  # a term that is only partly constrained is listed by those columns
     formula: str | None
-    re_formula: str | None
     missing: str
     imputed: Array | None  # (N, r), the cells filled under missing="mean"
     notes: tuple[str, ...]
@@ -42,7 +45,7 @@ class Design:
     encoder: FormulaEncoder | ArrayEncoder = field(kw_only=True)
 
     def __post_init__(self) -> None:
-        for value in vars(self).values():
+        for value in (value for part in (self, *self.levels) for value in vars(part).values()):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
@@ -53,37 +56,78 @@ class Design:
     def __repr__(self) -> str:
         return f"<Design: {len(self.y)} rows, y {self.response_names}, x {self.x_names}, z {self.z_names}>"
 
+    @property
+    def z(self) -> Array:
+        """(N, q). This and the next three are the subject's."""
+        return self.levels[self.subject].z
+
+    @property
+    def z_names(self) -> tuple[str, ...]:
+        return self.levels[self.subject].z_names
+
+    @property
+    def group(self) -> Array:
+        return self.levels[self.subject].group
+
+    @property
+    def group_labels(self) -> pd.Index:
+        return self.levels[self.subject].labels
+
+    @property
+    def has_subjects(self) -> bool:
+        return self.group_labels.name is not None
+
+    def take(self, rows: Array, copies: Array | None = None) -> "Design":
+        """The design of some rows, to be fitted but not to read new ones. Each copy of a cluster is a new one."""
+        levels = []
+        for level in self.levels:
+            keys = level.group[rows] + (0 if copies is None else copies * len(level.labels))
+            distinct, codes = np.unique(keys, return_inverse=True)
+            labels = pd.RangeIndex(len(distinct), name=level.labels.name)
+            levels.append(replace(level, group=codes, labels=labels, z=level.z[rows], columns=()))
+        arrays = {key: getattr(self, key) for key in ("y", "x", "index", "weights", "imputed")}
+        taken: dict[str, Any] = {key: None if values is None else values[rows] for key, values in arrays.items()}
+        residual = None if self.residual is None else self.residual.take(rows)
+        time = None if self.time is None else self.time.iloc[rows]
+        return replace(self, **taken, levels=tuple(levels), residual=residual, time=time)
+
     def encode(
         self,
         data: Any,
         *,
         need_groups: bool = False,
         need_responses: bool = False,
+        need_residuals: bool = False,
         groups: Any = None,
         exog_re: Any = None,
         endog: Any = None,
     ) -> NewRows:
         """Clean and encode new rows as the fitted ones were. For a design from arrays, `data` is exog."""
-        if groups is not None and not self.z_names:
+        if groups is not None and not self.has_subjects:
             raise ValueError("The model has no random effects, so it takes no groups.")
+        table = None
         if isinstance(self.encoder, FormulaEncoder):
             if exog_re is not None or endog is not None:
                 raise ValueError("A model from a formula reads everything from data: omit exog_re and endog.")
-            table, column = Table(data), self.encoder.group_column
-            if groups is None and column is not None and (need_groups or column in table):
-                groups = column
-            index, ids = table.index, None if groups is None else read_groups(groups, table)
-            y, x, z = self.encoder.encode(table, ids is not None, need_responses)
+            table = Table(data)
+            index, ids = table.index, [read_ids(level, table, need_groups) for level in self.levels]
+            if groups is not None:
+                ids[self.subject] = [
+                    *read_ids(self.levels[self.subject], table, True, last=False),
+                    read_groups(groups, table),
+                ]
+            y, x, z = self.encoder.encode(table, any(ids), need_responses)
         else:
             if need_responses and endog is None:
                 raise ValueError("The responses of the new rows are needed: pass endog=.")
             index, y, x, z = self._read_arrays(self.encoder, data, exog_re, endog if need_responses else None, groups)
-            ids = None if groups is None else read_group_values(groups, index)
-        if ids is not None:
-            return NewRows(x, z, y, *find_subjects(ids, self.group_labels), index)
-        if need_groups and self.z_names:
+            ids = [[] if groups is None else [read_group_values(groups, index)]]
+        if need_groups and self.has_subjects and not ids[self.subject]:
             raise ValueError("The subject of each new row is needed: pass groups=.")
-        return NewRows(x, z, y, None, np.full(len(index), -1), index)
+        rows = NewRows(x, y, new_levels(self.levels, ids, z, index), self.subject, index)
+        return (
+            with_residuals(rows, self.residual, self.sources, table) if need_residuals and table is not None else rows
+        )
 
     def columns_of(self, term: str) -> list[str]:
         """The names of a term's columns. A column's name stands for itself."""
@@ -92,12 +136,12 @@ class Design:
     @property
     def constrained_names(self) -> list[str]:
         """The names of the columns that the envelope constrains."""
-        return [self.x_names[j] for j in self.constrained.argmax(axis=0)]
+        return [self.x_names[j] for j in np.nonzero(self.constrained.T)[1]]
 
     @property
     def lacks_group_column(self) -> bool:
         """Whether the subjects of a formula's rows came from outside the data, so that new rows cannot name them."""
-        return isinstance(self.encoder, FormulaEncoder) and bool(self.z_names) and self.encoder.group_column is None
+        return isinstance(self.encoder, FormulaEncoder) and self.has_subjects and not self.levels[self.subject].columns
 
     def _read_arrays(
         self, encoder: ArrayEncoder, exog: Any, exog_re: Any, endog: Any, groups: Any

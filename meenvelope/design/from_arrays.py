@@ -12,13 +12,28 @@ from meenvelope.data.matrix import Matrix, shared_index
 from meenvelope.data.subjects import read_group_values
 from meenvelope.data.table import align
 from meenvelope.design.array_encoder import ArrayEncoder
-from meenvelope.design.assembly import Inputs, SubjectIds, assemble, check_matrices
+from meenvelope.design.assembly import Covariation, Inputs, assemble, check_matrices
 from meenvelope.design.checks import Columns
 from meenvelope.design.container import Design
+from meenvelope.design.structure.grouping import Factor, Grouping
+from meenvelope.design.structure.residuals import BY_POSITION
+from meenvelope.formula.random_coding import GroupColumns
 
 
 def design_from_arrays(
-    endog: Any, exog: Any, groups: Any, exog_re: Any, *, time: Any, envelope: Any, missing: str, mixed: bool
+    endog: Any,
+    exog: Any,
+    groups: Any,
+    exog_re: Any,
+    *,
+    time: Any,
+    envelope: Any,
+    missing: str,
+    mixed: bool,
+    residual: str | None = None,
+    residual_by: Any = None,
+    weights: Any = None,
+    re_structure: str = "unstructured",
 ) -> Design:
     """Clean and check the arrays. As in statsmodels, no constant is added to `exog`."""
     if not mixed and (groups is not None or exog_re is not None):
@@ -26,15 +41,21 @@ def design_from_arrays(
     if mixed and groups is None:
         raise ValueError("The model needs subjects: pass groups. For independent rows, use ResponseEnvelope.")
     given = [Matrix(endog, "endog"), Matrix(exog, "exog")]
+    q = int(mixed and residual not in BY_POSITION)
+    if getattr(exog_re, "shape", ())[1:] == (0,):
+        q, exog_re = 0, None
     given += [] if exog_re is None else [Matrix(exog_re, "exog_re")]
     index = shared_index(given, groups, time)
-    q = int(mixed) if exog_re is None else given[2].width
+    q = q if exog_re is None else given[2].width
     check_size(len(index), given[0].width, {"exog": given[1].width}, {"exog_re": q})
     rows = RowFilter(index, missing)
     parts = [_read(matrix, index, prefix) for matrix, prefix in zip(given, "yxz")]
     if exog_re is None:
         parts.append(Columns(np.ones((len(index), q)), ("Intercept",) * q))
-    subjects = SubjectIds(read_group_values(groups, index) if mixed else None)
+    ids = [read_group_values(groups, index)] if mixed else []
+    grouping = Grouping([Factor(one.name, {one.name: one}, in_data=False) for one in ids])
+    sources = {"time": time, "residual_by": residual_by, "weights": weights}
+    columns = {key: align(values, index, key) for key, values in sources.items() if values is not None}
     predictors = _missing(parts[2])
     for name, mask in _missing(parts[1]).items():
         predictors[name] = mask | predictors.get(name, False)
@@ -42,12 +63,12 @@ def design_from_arrays(
         predictors.pop("Intercept", None)  # the default ones are never missing, even in an empty row
 
     def advise() -> list[str]:
-        return subjects.advice_on_gaps({name: pd.Series(column) for name, column in _by_name(parts[1]).items()})
+        return grouping.advice_on_gaps({name: pd.Series(column) for name, column in _by_name(parts[1]).items()})
 
     with rows.blamed_first(advise):
-        kept = rows.drop(subjects.missing, predictors, _missing(parts[0]))
+        kept = rows.drop(grouping.missing, predictors, _missing(parts[0]))
         y, x, z = parts if kept.all() else (Columns(part.values[kept], part.names) for part in parts)
-        matrices = check_matrices(y, x, z, subjects, rows)
+        matrices = check_matrices(y, x, z, [GroupColumns(0, z.names, (0,) * q)], grouping, rows)
     observed = Columns(np.where(matrices.absent, np.nan, y.values), y.names) if missing == "mean" else y
     varying = {name: column for name, column in _by_name(x).items() if name != "Intercept"}
     return assemble(
@@ -56,10 +77,10 @@ def design_from_arrays(
         terms={name: (j,) for j, name in enumerate(x.names)},
         variables={},
         envelope=envelope,
-        time=None if time is None else align(time, index, "time"),
+        covariation=Covariation(residual, re_structure, **columns),
         rows=rows,
         formula=None,
-        re_formula=None,
+        sources={},
         encoder=ArrayEncoder(tuple(matrix.argument for matrix in given if matrix.names), exog_re is None),
     )
 

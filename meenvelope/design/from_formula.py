@@ -10,14 +10,14 @@ import pandas as pd
 from meenvelope._typing import Array
 from meenvelope.data.cleaning import clean_column, parse_numbers, refuse_infinite, take
 from meenvelope.data.dropping import RowFilter
-from meenvelope.data.labels import factorize, match_labels
 from meenvelope.data.limits import check_size
-from meenvelope.data.subjects import ONE_GROUPING_FACTOR, read_groups
 from meenvelope.data.table import Table
-from meenvelope.design.assembly import Inputs, Matrices, SubjectIds, assemble, check_matrices
+from meenvelope.design.assembly import Covariation, Inputs, Matrices, assemble, check_matrices
 from meenvelope.design.checks import CollinearError, Columns
 from meenvelope.design.container import Design
 from meenvelope.design.factors import check_factors
+from meenvelope.design.structure.from_bars import read_grouping, subject_terms
+from meenvelope.design.structure.grouping import Grouping
 from meenvelope.formula.encoder import FormulaEncoder, Training, columns_of, compile_operands
 from meenvelope.formula.namespace import Expression, Scope
 from meenvelope.formula.operands import Frame, is_missing
@@ -36,33 +36,44 @@ def design_from_formula(
     subset: Any,
     variables: Mapping[str, Any],
     mixed: bool,
+    residual: str | None = None,
+    residual_by: Any = None,
+    weights: Any = None,
+    re_structure: str = "unstructured",
 ) -> Design:
     """Clean the data, evaluate the formulas on them, and check the result. `variables` are the caller's."""
     parsed = parse(formula, re_formula, mixed)
     table = Table(data)
+    if not mixed and groups is not None:
+        raise ValueError("ResponseEnvelope takes no groups. Use MixedEnvelope for repeated measures.")
+    if mixed and (terms := subject_terms(parsed, groups, re_formula, residual, table)) != re_formula:
+        re_formula, parsed = terms, parse(formula, terms, mixed)
     scope = Scope(table, variables)
     expressions = compile_operands(parsed, scope)
     _refuse_response_as_predictor(parsed, expressions)
-    ids, group_column = _read_ids(groups, parsed, table, mixed)
     selected = table.select(subset)
-    times = None if time is None else take(table.lookup(time, "time"), selected)
+    grouping = read_grouping(parsed, groups, table, selected)
+    sources = {"time": time, "residual_by": residual_by, "weights": weights}
+    columns = {key: take(table.lookup(source, key), selected) for key, source in sources.items() if source is not None}
+    covariation = Covariation(residual, re_structure, **columns)
     rows = RowFilter(table.index if subset is None else table.index[selected], missing, len(table) - len(selected))
     check_size(0, len(parsed.responses), {}, {})
-    subjects = SubjectIds(None if ids is None else take(ids, selected))
     raw = {name: take(scope.column(name), selected) for name in columns_of(expressions, tuple(expressions))}
     index = rows.index
-    doubts = table.doubts_about_shift([*raw, *(name for name in (group_column, time) if isinstance(name, str))])
+    doubts = table.doubts_about_shift(
+        [*raw, *(name for name in (*grouping.missing, time) if isinstance(name, str) and name in table)]
+    )
 
     def advise() -> list[str]:
-        return subjects.advice_on_gaps({name: clean_column(raw[name]) for name in _required(parsed, expressions)})
+        return grouping.advice_on_gaps({name: clean_column(raw[name]) for name in _required(parsed, expressions)})
 
     try:
         with rows.blamed_first(advise):
-            frame = _drop_missing_inputs(raw, parsed, expressions, subjects, rows)
+            frame = _drop_missing_inputs(raw, parsed, expressions, grouping, rows)
             training, kept = _train(parsed, expressions, frame, rows)
             notes, about_factors = check_factors(training, Frame(raw, index), rows.rows)
             doubts += about_factors
-            matrices = _checked_matrices(training, subjects, rows)
+            matrices = _checked_matrices(training, grouping, rows)
     except ValueError as error:
         # Misread text and shifted columns show up as too many, collinear or empty columns, so name that cause first.
         raise ValueError(" ".join([*doubts, str(error)])) from error.__cause__
@@ -80,22 +91,25 @@ def design_from_formula(
         terms=training.codings[0].terms,
         variables=_main_effects(training),
         envelope=envelope,
-        time=times,
+        covariation=covariation,
         rows=rows,
         formula=formula,
-        re_formula=parsed.re_formula,
-        encoder=FormulaEncoder(
-            formula, re_formula, mixed, dict(frame.columns), kept, scope.captured, group_column, fitted
-        ),
+        sources={key: str(values.name) for key, values in columns.items() if values.name is not None},
+        encoder=FormulaEncoder(formula, re_formula, mixed, dict(frame.columns), kept, scope.captured, fitted),
     )
 
 
-def _checked_matrices(training: Training, subjects: SubjectIds, rows: RowFilter) -> Matrices:
+def _checked_matrices(training: Training, grouping: Grouping, rows: RowFilter) -> Matrices:
     y, x, z = training.matrices()
     fixed, random = training.codings
     try:
         return check_matrices(
-            Columns(y, training.response_names), Columns(x, fixed.names), Columns(z, random.names), subjects, rows
+            Columns(y, training.response_names),
+            Columns(x, fixed.names),
+            Columns(z, random.names),
+            list(random.groups.values()),
+            grouping,
+            rows,
         )
     except CollinearError as error:
         cells = [cell for coding in training.codings for cell in coding.empty_cells(training.values)]
@@ -130,58 +144,11 @@ def _refuse_response_as_predictor(formula: Formula, expressions: dict[str, Expre
             )
 
 
-def _read_ids(groups: Any, formula: Formula, table: Table, mixed: bool) -> tuple[pd.Series | None, str | None]:
-    """Return the subject ids, and the column in which new data will have them."""
-    if not mixed:
-        if groups is not None:
-            raise ValueError("ResponseEnvelope takes no groups. Use MixedEnvelope for repeated measures.")
-        return None, None
-    if groups is None and formula.group is None:
-        raise ValueError(
-            "The model needs subjects: pass groups='id', or add '+ (1 | id)' to the formula. For independent "
-            "rows, use ResponseEnvelope."
-        )
-    ids = read_groups(formula.group if groups is None else groups, table)
-    name = formula.group or ids.name
-    if formula.group is None and name not in table:
-        name = _only_column_of(ids, table) or name
-    is_column = name in table and _same_ids(ids, table[name])
-    if formula.group is not None and not is_column:
-        raise ValueError(
-            f"The formula groups by {formula.group!r}, but groups= gives other ids ({ids.name!r}). "
-            f"{ONE_GROUPING_FACTOR}"
-        )
-    return ids.rename(name), name if is_column else None
-
-
-def _same_ids(ids: pd.Series, column: pd.Series) -> bool:
-    """Whether both name the same subject in every row, whatever their dtypes."""
-    if ids.array.equals(column.array):
-        return True
-    (codes, labels), (other_codes, other_labels) = factorize(ids), factorize(column)
-    if not np.array_equal(codes, other_codes):
-        return False
-    return np.array_equal(match_labels(other_labels, labels), np.arange(len(labels)))
-
-
-def _only_column_of(ids: pd.Series, table: Table) -> str | None:
-    """Return the column that an unnamed array of ids was taken from, if just one holds them."""
-    found = []
-    for position, name in enumerate(table.names):
-        column = table.column_at(position)
-        try:
-            if _same_ids(ids.iloc[:20], column.iloc[:20]) and _same_ids(ids, column):
-                found.append(name)
-        except (TypeError, ValueError):  # a column that the model does not use may hold anything
-            continue
-    return found[0] if len(found) == 1 else None
-
-
 def _drop_missing_inputs(
     raw: dict[str, pd.Series],
     formula: Formula,
     expressions: dict[str, Expression],
-    subjects: SubjectIds,
+    grouping: Grouping,
     rows: RowFilter,
 ) -> Frame:
     """Clean the columns, and drop the rows that lack an input before any transform sees them."""
@@ -193,7 +160,7 @@ def _drop_missing_inputs(
     columns = {name: clean(name, values) for name, values in raw.items()}
     frame = Frame(columns, rows.index)
     kept = rows.drop(
-        subjects.missing,
+        grouping.missing,
         {name: ~frame.complete((name,)) for name in _required(formula, expressions)},
         {expressions[code].name: ~frame.complete(expressions[code].required) for code in formula.responses},
     )

@@ -26,8 +26,6 @@ def cell_notes(absent: Array, names: tuple[str, ...], missing: str) -> list[str]
 
 
 def subject_notes(z: Columns, group: Array) -> list[str]:
-    if not z.names:
-        return []
     visits, notes = np.bincount(group), []
     if single := np.count_nonzero(visits == 1):
         notes.append(f"{single:,} of {len(visits):,} subjects {'has' if single == 1 else 'have'} only one visit.")

@@ -14,7 +14,7 @@ Terms = Mapping[str, tuple[int, ...]]
 
 
 def partition(
-    x: Columns, terms: Terms, variables: Mapping[str, list[str]], envelope: Any
+    x: Columns, terms: Terms, variables: Mapping[str, list[str]], envelope: Any, may_be_empty: bool
 ) -> tuple[Array, Array, tuple[str, ...]]:
     """Return `free`, `constrained` and the constrained terms. `variables` gives each variable's terms."""
     k = len(x.names)
@@ -32,7 +32,7 @@ def partition(
         pivot = spanning[chosen[spanning]][0]
         basis[:, pivot] = x.constant / x.constant[pivot]
         constrained[pivot] = False
-    if not constrained.any():
+    if not constrained.any() and not (may_be_empty and k and envelope is None):
         raise ValueError(
             "There is nothing to put in the envelope: the intercept is never constrained, and no other term "
             "is left. Add a predictor, or name one in envelope=."

@@ -12,7 +12,12 @@ B       k x r coefficients, so that the mean is X B
 Σ_ε     r x r residual covariance, O diag(s²) O', where the first u columns of O are Γ
 Σ_b     qr x qr random-effect covariance, L L', indexed by (random term, response)
 P       the number of covariance parameters
-V       covariance of one subject's rows, I ⊗ Σ_ε + (Z ⊗ I) Σ_b (Z ⊗ I)'
+R       covariance of one subject's residuals over its visits; the identity unless there is a *serial* structure
+V       covariance of one subject's rows, R ⊗ Σ_ε + (Z ⊗ I) Σ_b (Z ⊗ I)'
+
+A *level* is a grouping factor with its own Z and Σ_b. Here the subject is level 0, and each *outer* level adds
+its term to V over a larger *cluster* of rows. A *unit* is what is independent, and so resampled: a cluster of the
+outermost level, which without outer levels is a subject. Known weights are gone: they have scaled the rows.
 
 Every evaluation happens in the *frame* of its own parameters: responses are multiplied by the
 inverse of F = O diag(s). There Σ_ε is the identity, and the envelope is the statement that the last

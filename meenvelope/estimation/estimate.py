@@ -1,6 +1,6 @@
 """A fit in the user's units, which is how results hold and save it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -53,9 +53,10 @@ class Estimate:
     axes: Array  # (r, r)
     spread: Array  # (r,)
     scale: Array  # (r,)
-    random_root: Array  # (qr, qr)
+    roots: tuple[Array, ...]  # (qr, qr): of each level's Σ_b
     deviance: float
     optimizer: OptimizerRecord
+    serial: Array = field(default_factory=lambda: np.zeros(0))  # the parameters of R
 
     @classmethod
     def from_fit(cls, fit: Fit, data: PooledRows, method: str = "ml") -> "Estimate":
@@ -69,14 +70,15 @@ class Estimate:
             axes * signs,
             covariances.spread,
             data.scale,
-            coordinates.random_root(change_responses(np.diag(data.scale), covariances.random_root)),
+            coordinates.roots([change_responses(np.diag(data.scale), root) for root in covariances.roots]),
             fit.deviance,
             OptimizerRecord(method, fit.steps, fit.starts, fit.gradient_norm, fit.message, bool(fit.converged), trace),
+            covariances.serial,
         )
 
     def covariances(self, coordinates: Coordinates) -> Covariances:
-        random_root = coordinates.working_random_root(change_responses(np.diag(1 / self.scale), self.random_root))
-        return Covariances(self.u, self.axes, self.spread, random_root)
+        roots = coordinates.working_roots([change_responses(np.diag(1 / self.scale), root) for root in self.roots])
+        return Covariances(self.u, self.axes, self.spread, roots, self.serial)
 
     def frame_mean(self, coordinates: Coordinates) -> Array:
         mean = (coordinates.working_coefficients(self.params) / self.scale) @ self.axes / self.spread
@@ -102,4 +104,7 @@ class Estimate:
 
     @property
     def cov_re(self) -> Array:
-        return self.random_root @ self.random_root.T
+        return self.cov_level(0)
+
+    def cov_level(self, level: int) -> Array:
+        return self.roots[level] @ self.roots[level].T

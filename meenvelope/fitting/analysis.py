@@ -19,18 +19,19 @@ from meenvelope.estimation.search.em import expectation_maximization
 from meenvelope.estimation.search.path import fit_path, is_small, restricted_fit, with_bartlett
 from meenvelope.fitting.options import Options
 from meenvelope.fitting.problem import Problem
-from meenvelope.inference.asymptotic import asymptotic
-from meenvelope.inference.bootstrap_errors import ClusterErrors, bootstrap_df, replicate_root
 from meenvelope.inference.contrasts import Coefficients
-from meenvelope.inference.leverage import EffectiveSubjects, sandwich_root
-from meenvelope.inference.refit import Refitter
-from meenvelope.inference.resampling import (
+from meenvelope.inference.errors.asymptotic import asymptotic
+from meenvelope.inference.errors.bootstrap import ClusterErrors, bootstrap_df, replicate_root
+from meenvelope.inference.errors.leverage import EffectiveUnits, sandwich_root
+from meenvelope.inference.errors.robust import robust
+from meenvelope.inference.errors.units import Units, units_of
+from meenvelope.inference.resampling.draws import (
     Replicates,
     cluster_bootstrap,
     cross_validation,
     parametric_bootstrap,
 )
-from meenvelope.inference.robust import robust
+from meenvelope.inference.resampling.refit import Refitter
 from meenvelope.inference.uncertainty import FixedDf, Uncertainty
 
 Maxima = dict[int, list[Estimate]]  # for each u the best fit, then close local maxima
@@ -65,7 +66,7 @@ class Analysis:
     cv_deviance: Array | None = None
     cv_skipped: int = 0
     replicates: dict[Resampling, Replicates] = field(default_factory=dict)
-    _coefficients: dict[tuple[int, str, bool] | Resampling, Coefficients] = field(default_factory=dict)
+    _coefficients: dict[tuple[int, str, bool | str] | Resampling, Coefficients] = field(default_factory=dict)
 
     @classmethod
     def run(cls, problem: Problem, options: Options, start: Estimate | None = None) -> "Analysis":
@@ -96,7 +97,7 @@ class Analysis:
         elif options.u == "cv":
             self.maxima = self._search(None)
             self.cv_deviance, self.cv_skipped = cross_validation(
-                self.problem.rotated, options.fitting, options.cv_folds, options.seed, options.n_jobs
+                self.problem.source, options.fitting, options.cv_folds, options.seed, options.n_jobs
             )
             self.chosen = int(np.argmin(self.cv_deviance))
         else:
@@ -128,7 +129,8 @@ class Analysis:
     @property
     def has_contenders(self) -> bool:
         """Whether `maxima` has every u that BIC could choose."""
-        return isinstance(self.options.u, str) or len(self.maxima) > self.problem.pooled.r
+        data = self.problem.pooled
+        return isinstance(self.options.u, str) or len(self.maxima) > data.r or not data.p
 
     def contenders(self) -> Maxima:
         if self.has_contenders:
@@ -174,18 +176,21 @@ class Analysis:
             estimate.frame_mean(coordinates),
         )
 
+    def units(self, estimate: Estimate) -> Units:
+        return units_of(self.problem.working, self.problem.pooled, estimate)
+
     def standard_roots(self) -> tuple[Array, Array]:
         """Roots of the standard model's Φ with its covariances taken as known: model-based, and the sandwich."""
         estimate = self.estimate(self.problem.pooled.r)
         with single_threaded():
             root = psd_inverse_root(self.evaluation(estimate).information)
-            return root, sandwich_root(self.problem.working, estimate, root @ root.T)
+            return root, sandwich_root(self.units(estimate), root @ root.T)
 
     def refitter(self, plan: Resampling) -> Refitter:
         options = self.options
         maxima = {plan.u: self.local_maxima(plan.u)} if plan.target == "fixed" else self.contenders()
         starts = {u: [fit.covariances(self.problem.coordinates) for fit in fits] for u, fits in maxima.items()}
-        refitter = Refitter(self.problem.rotated, starts, plan.u, options.fitting, options.reml, search=plan.search)
+        refitter = Refitter(self.problem.source, starts, plan.u, options.fitting, options.reml, search=plan.search)
         if plan.target == "average":
             return replace(refitter, reml=False, criterion=Criterion("bic"), average=True)
         if plan.target == "reselect":
@@ -209,7 +214,7 @@ class Analysis:
                 warn(replicates.describe_failures(), BootstrapWarning)
         return self.replicates[plan]
 
-    def coefficients(self, u: int, cov_type: str, correction: bool) -> Coefficients:
+    def coefficients(self, u: int, cov_type: str, correction: bool | str) -> Coefficients:
         if cov_type == "bootstrap":
             return self.resampled_coefficients(self.default_plan(u), self.options.n_jobs)
         key = u, cov_type, correction
@@ -217,13 +222,13 @@ class Analysis:
             self._coefficients[key] = Coefficients(self.estimate(u), self.problem.coordinates, self._analytic(*key))
         return self._coefficients[key]
 
-    def _analytic(self, u: int, cov_type: str, correction: bool) -> Uncertainty:
+    def _analytic(self, u: int, cov_type: str, correction: bool | str) -> Uncertainty:
         with single_threaded():
             estimate = self.estimate(u)
             evaluation = self.evaluation(estimate)
             at_maximum = self.options.method == "ml" and estimate.optimizer.converged
             if cov_type == "robust":
-                return robust(self.problem.working, estimate, evaluation, correction)
+                return robust(self.units(estimate), evaluation, bool(correction))
             return asymptotic(evaluation, correction, at_maximum)
 
     def resampled_coefficients(self, plan: Resampling, n_jobs: int | None) -> Coefficients:
@@ -231,11 +236,11 @@ class Analysis:
             params, working = self.bootstrap(plan, n_jobs).params, self.problem.working
             estimate = self.average() if plan.target == "average" else self.estimate(plan.u)
             root = replicate_root(params, estimate, working.coordinates)
-            uncertainty: Uncertainty = FixedDf(root, float(bootstrap_df(working.n_groups - 1, len(params))))
+            uncertainty: Uncertainty = FixedDf(root, float(bootstrap_df(working.units.count - 1, len(params))))
             if plan.kind == "cluster":
                 with single_threaded():
-                    subjects = EffectiveSubjects(working, estimate, self.evaluation(estimate).information)
-                uncertainty = ClusterErrors(root, subjects, len(params))
+                    units = EffectiveUnits(self.units(estimate), self.evaluation(estimate).information)
+                uncertainty = ClusterErrors(root, units, len(params))
             estimate = estimate if plan.target == "fixed" else estimate.unconstrained()
             self._coefficients[plan] = Coefficients(estimate, working.coordinates, uncertainty)
         return self._coefficients[plan]

@@ -5,18 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from meenvelope._arguments import check_choice, check_flag, is_integer
+from meenvelope._arguments import is_integer
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope.design import Design
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.fitting.analysis import Analysis
-from meenvelope.fitting.options import COV_TYPES, Options
+from meenvelope.fitting.options import Options, check_errors
 from meenvelope.fitting.problem import Problem
-from meenvelope.inference.bootstrap_errors import bootstrap_df
 from meenvelope.inference.contrasts import Coefficients
-from meenvelope.inference.prediction import random_effects
-from meenvelope.inference.resampling import Replicates
+from meenvelope.inference.errors.bootstrap import bootstrap_df
+from meenvelope.inference.prediction.posterior import Posterior
+from meenvelope.inference.resampling.draws import Replicates
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Fitted:
     analysis: Analysis
     u: int
     cov_type: str
-    correction: bool
+    correction: bool | str
 
     @property
     def problem(self) -> Problem:
@@ -79,25 +79,23 @@ class Fitted:
     def covariances_df(self) -> Array:
         """(r,): for intervals that also rest on the estimated covariances."""
         if self.cov_type == "bootstrap":
-            return np.full(self.r, bootstrap_df(self.problem.working.n_groups - 1, len(self.replicates.draws)))
+            return np.full(self.r, bootstrap_df(self.problem.working.units.count - 1, len(self.replicates.draws)))
         return np.nan_to_num(self.coefficients.table.df, nan=np.inf, posinf=np.inf).min(axis=0)
 
     @cached_property
-    def effects(self) -> Array:
-        """(n, qr): the conditional means of the random effects."""
-        working = self.problem.working
-        if not working.z.size:
-            return np.zeros((working.n_groups, 0))
+    def effects(self) -> list[Array]:
+        """(clusters, qr) for each level: the conditional means of the random effects."""
         with single_threaded():
-            return random_effects(working, self.estimate)
+            posterior = Posterior(self.problem.working, self.estimate)
+            return [posterior.effects(level) for level in range(len(self.design.levels))]
 
     @property
     def standard(self) -> "Fitted":
         return self.at(self.r)
 
-    def with_errors(self, cov_type: str, correction: bool) -> "Fitted":
-        cov_type = check_choice("cov_type", cov_type, COV_TYPES)
-        return replace(self, cov_type=cov_type, correction=check_flag("correction", correction))
+    def with_errors(self, cov_type: str, correction: bool | str) -> "Fitted":
+        cov_type, correction = check_errors(cov_type, correction, self.options.reml)
+        return replace(self, cov_type=cov_type, correction=correction)
 
     def at(self, u: int) -> "Fitted":
         if not is_integer(u) or not 0 <= u <= self.r:

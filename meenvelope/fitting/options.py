@@ -3,12 +3,35 @@
 from dataclasses import dataclass
 from typing import Any
 
-from meenvelope._arguments import is_integer
+import numpy as np
+
+from meenvelope._arguments import check_choice, is_integer
 from meenvelope._wording import listing
 from meenvelope.estimation.search.path import Method
 
 CRITERIA = ("bic", "aic", "lrt", "bicc", "cv")
 COV_TYPES = ("bootstrap", "asymptotic", "robust")
+
+
+# With fewer outermost clusters than this, resampling them gives intervals that are too narrow or absurdly wide.
+FEW_CLUSTERS = 30
+_CORRECTIONS = ("satterthwaite", "kenward-roger")
+
+
+def check_errors(cov_type: Any, correction: Any, reml: bool) -> tuple[str, bool | str]:
+    """A named correction is one of the asymptotic errors, so it replaces the default bootstrap."""
+    cov_type = check_choice("cov_type", cov_type, COV_TYPES)
+    if not isinstance(correction, str) or correction not in _CORRECTIONS:
+        if not isinstance(correction, (bool, np.bool_)):
+            raise ValueError(
+                f"correction must be True or False, or one of {listing(_CORRECTIONS)}; got {correction!r}."
+            )
+        return cov_type, bool(correction)
+    if cov_type == "robust":
+        raise ValueError(f'correction="{correction}" is for cov_type="asymptotic", not "robust".')
+    if correction == "kenward-roger" and not reml:
+        raise ValueError('correction="kenward-roger" is defined for REML estimates: fit with reml=True.')
+    return "asymptotic", correction
 
 
 def check_dimension(u: Any, r: int) -> int | str:

@@ -1,5 +1,6 @@
 """A design together with what estimation derives from it."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.design import Design
 from meenvelope.estimation.rows.pooled import PooledRows
-from meenvelope.estimation.rows.rotated import RotatedRows
-from meenvelope.estimation.rows.working import Coordinates, WorkingRows, make_working_rows
+from meenvelope.estimation.rows.source import RowSource, row_source
+from meenvelope.estimation.rows.working import Coordinates, LevelRows, Rows, Visits, WorkingRows, find_coordinates
+from meenvelope.fitting.structures import level_blocks, serial_structure
 
 
 def _rank_rows(design: Design) -> Array:
@@ -33,30 +35,29 @@ class Problem:
 
     @property
     def is_mixed(self) -> bool:
-        return bool(self.design.z_names)
+        return self.design.has_subjects
 
     @cached_property
     def working(self) -> WorkingRows:
         design = self.design
-        group = design.group if self.is_mixed else _rank_rows(design)
-        return make_working_rows(design.y, design.x, design.z, group, design.free, design.constrained)
+        levels = [LevelRows(level.z, level.group, len(level.labels)) for level in design.levels]
+        if not design.has_subjects:
+            levels = [replace(levels[0], group=_rank_rows(design))]
+        visits = None if design.residual is None else Visits(design.residual.visit, design.residual.variant)
+        rows = Rows(design.x, design.y, tuple(levels), visits, design.weights)
+        coordinates = find_coordinates(
+            rows, design.free, design.constrained, level_blocks(design), serial_structure(design)
+        )
+        return WorkingRows.of(rows, coordinates)
 
     @property
     def coordinates(self) -> Coordinates:
         return self.working.coordinates
 
     @cached_property
-    def rotated(self) -> RotatedRows:
-        return RotatedRows(self.working, self.standardize)
+    def source(self) -> RowSource:
+        return row_source(self.working, self.standardize)
 
     @cached_property
     def pooled(self) -> PooledRows:
-        return self.rotated.pooled()
-
-    def working_rows_of(self, y: Array, x: Array, z: Array, group: Array) -> WorkingRows:
-        """Other rows in this study's working coordinates."""
-        coordinates = self.coordinates
-        x = x @ coordinates.x_basis
-        return WorkingRows(
-            x, y - x @ coordinates.offset, z @ coordinates.z_basis, group, int(np.max(group)) + 1, coordinates
-        )
+        return self.source.pooled()

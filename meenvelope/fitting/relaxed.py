@@ -41,8 +41,8 @@ class Relaxed(Fitted):
             dispersion = max(departure.dispersion(sandwich_root), 1)
         misfits = [
             Misfit((fitted[u] - fitted[data.r]) / bartlett / constraints, constraints),
-            # The errors that measure the distance are themselves estimated from the subjects.
-            Misfit(distance.ratio / bartlett, distance.df * data.n_groups / (distance.df + data.n_groups)),
+            # The errors that measure the distance are themselves estimated from the units.
+            Misfit(distance.ratio / bartlett, 1 / (1 / distance.df + 1 / data.n_clusters[-1])),
         ]
         weakest = (fitted.get(u - 1, fitted[u]) - fitted[u]) / data.p
         return relax(misfits, weakest / bartlett / dispersion, data.n_rows)

@@ -9,7 +9,7 @@ from meenvelope.fitting.analysis import Resampling
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.inference.contrasts import Coefficients
-from meenvelope.inference.resampling import Replicates, jackknife
+from meenvelope.inference.resampling.draws import Replicates, jackknife
 
 
 @dataclass(frozen=True, eq=False)

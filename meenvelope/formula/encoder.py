@@ -20,6 +20,7 @@ from meenvelope.formula.library_names import with_imports
 from meenvelope.formula.namespace import Expression, Scope
 from meenvelope.formula.operands import Frame, Operand
 from meenvelope.formula.patsy_adapter import contrast_arguments, make_contrast
+from meenvelope.formula.random_coding import RandomCoding
 from meenvelope.formula.row_dependence import depends_on_other_rows
 from meenvelope.formula.syntax import Formula, operands_of, parse
 from meenvelope.formula.terms import Coding, least_widths
@@ -66,11 +67,12 @@ class Training:
         )
 
     @cached_property
-    def codings(self) -> tuple[Coding, Coding]:
+    def codings(self) -> tuple[Coding, RandomCoding]:
         """The fixed and the random columns."""
-        parts, r = (self.formula.fixed, self.formula.random), len(self.response_names)
+        formula, r = self.formula, len(self.response_names)
+        parts = formula.fixed, tuple(term for bar in formula.bars for term in bar.terms)
         check_size(self.n_rows, r, *(least_widths(terms, self.predictors) for terms in parts))
-        fixed, random = (Coding(terms, self.predictors) for terms in parts)
+        fixed, random = Coding(formula.fixed, self.predictors), RandomCoding(formula.bars, self.predictors)
         check_size(self.n_rows, r, fixed.widths, random.widths)
         return fixed, random
 
@@ -108,13 +110,12 @@ class FormulaEncoder:
     """All that is needed to train a formula again, which is how patsy's unpicklable state is restored."""
 
     formula: str
-    re_formula: str | None  # as the user gave it
+    re_formula: str | None  # as the user gave it, or the default beside an outer level
     mixed: bool
     columns: dict[str, pd.Series]  # clean, in the rows whose inputs are present
     kept: Array  # the rows left when those that a transform makes NaN are dropped too
     variables: dict[str, Any]  # taken from the caller
-    group_column: str | None
-    matrices: tuple[Array, ...]  # the design's y, x and z, which training again must give back
+    matrices: tuple[Array, ...]  # the design's y, x and every level's z, which training again must give back
 
     def __getstate__(self) -> dict[str, Any]:
         variables = {name: _picklable(value) for name, value in self.variables.items()}

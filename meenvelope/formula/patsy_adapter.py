@@ -16,7 +16,8 @@ Term = tuple[str, ...]  # the code of each operand; the intercept has none
 
 BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 CONTRASTS = ("ContrastMatrix", "Diff", "Helmert", "Poly", "Sum", "Treatment")
-_BAR = Operator("|", 2, 50)  # binds less tightly than +, and more than ~
+DOUBLE_BAR = "^"  # stands for ||, which is no token of Python's
+_BARS = [Operator(bar, 2, 50) for bar in ("|", DOUBLE_BAR)]  # bind less tightly than +, and more than ~
 _Box = type(patsy.builtins.C(None))
 
 
@@ -55,9 +56,9 @@ class Node:
 
 
 def parse_tree(text: str) -> Node:
-    """Parse a formula in which | is an operator too. The root is always ~."""
+    """Parse a formula in which the bars are operators too. The root is always ~."""
     try:
-        return Node(parse_formula(text, extra_operators=[_BAR]))
+        return Node(parse_formula(text, extra_operators=_BARS))
     except (patsy.PatsyError, SyntaxError, AssertionError) as error:  # patsy asserts on some broken input
         raise ValueError(str(error)) from None
 

@@ -2,20 +2,19 @@
 
 import ast
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from meenvelope._wording import show
-from meenvelope.data.subjects import ONE_GROUPING_FACTOR
 from meenvelope.formula import r_habits
 from meenvelope.formula.expansion import check_expansion
-from meenvelope.formula.patsy_adapter import Node, Term, normal_spacing, parse_tree
+from meenvelope.formula.patsy_adapter import DOUBLE_BAR, Node, Term, normal_spacing, parse_tree
 from meenvelope.formula.spelling import STRING, display_name
 
+_BARS = ("|", DOUBLE_BAR)
 _QUOTING = "A name with spaces or symbols goes in Q(), as in Q('body mass')."
 TOO_DEEP = "It is too long, or nested too deeply. Compute its parts as columns, or pass the model its matrices."
 _SLIPS = {
     r"\^": "^ is not a power in a formula. Write I(t**2) for a square, or (a + b)**2 for interactions.",
-    r"\|\s*\|": "|| is not supported: the random effects' covariance is unstructured. Write a single |.",
     r"`": f"Backticks are not supported. {_QUOTING}",
     r"(?:^|[~+(])\s*\.\s*(?:$|[-+)~])": "A dot for all other columns is not supported. Name each column.",
     **r_habits.SLIPS,
@@ -23,16 +22,28 @@ _SLIPS = {
 
 
 @dataclass(frozen=True)
+class Bar:
+    """One (terms | group) of a formula."""
+
+    terms: tuple[Term, ...]
+    group: tuple[str, ...]  # the columns that together name a cluster; none where `groups` gives the subjects
+    correlated: bool  # False for ||
+    text: str  # of the terms
+
+
+@dataclass(frozen=True)
 class Formula:
     responses: tuple[str, ...]
     fixed: tuple[Term, ...]
-    random: tuple[Term, ...]
-    re_formula: str | None  # the random terms as text, from either place that can give them
-    group: str | None  # the column after the bar
+    bars: tuple[Bar, ...]  # those of one group stand together
+
+    @property
+    def groups(self) -> list[tuple[str, ...]]:
+        return list(dict.fromkeys(bar.group for bar in self.bars))
 
     @property
     def predictors(self) -> tuple[str, ...]:
-        return operands_of(self.fixed + self.random)
+        return operands_of(self.fixed + tuple(term for bar in self.bars for term in bar.terms))
 
 
 def operands_of(terms: tuple[Term, ...]) -> tuple[str, ...]:
@@ -64,10 +75,7 @@ def _parse(formula: str, re_formula: str | None, mixed: bool) -> Formula:
             f"The formula {formula!r} has no predictors, so there is nothing to put in the envelope. "
             "Write it as 'y1 + y2 ~ x + (1 + t | id)', with the random terms in parentheses."
         )
-    if not mixed:
-        return Formula(responses, _terms(fixed), (), None, None)
-    random, text, group = _random_part(bars, re_formula)
-    return Formula(responses, _terms(fixed), random, text, group)
+    return Formula(responses, _terms(fixed), _random_part(bars, re_formula) if mixed else ())
 
 
 def _parse_tree(text: str, argument: str) -> Node:
@@ -77,8 +85,9 @@ def _parse_tree(text: str, argument: str) -> Node:
     for pattern, advice in _SLIPS.items():
         if re.search(pattern, unquoted):
             raise ValueError(f"Cannot use the {argument} {text!r}. {advice}")
+    marked = re.sub(rf"({STRING})|\|\s*\|", lambda match: match[1] or DOUBLE_BAR, " ".join(text.splitlines()))
     try:
-        return parse_tree(" ".join(text.splitlines()))
+        return parse_tree(marked)
     except ValueError as error:
         raise ValueError(f"Cannot parse the {argument} {text!r}. {_QUOTING}\n{error}") from None
 
@@ -90,10 +99,12 @@ def _source(node: Node) -> str:
     for bracket in re.findall(r"[()]", re.sub(STRING, "", text)):
         depth += 1 if bracket == "(" else -1
         lowest = min(lowest, depth)
-    return "(" * -lowest + text + ")" * (depth - lowest)
+    return "(" * -lowest + re.sub(rf"({STRING})|\^", lambda match: match[1] or "||", text) + ")" * (depth - lowest)
 
 
 def _expression(code: str) -> ast.expr:
+    if DOUBLE_BAR in re.sub(STRING, "", code):
+        raise ValueError("|| belongs in random terms, as in (1 + t || id). For a logical or, write a single |.")
     try:
         expression = ast.parse(code, mode="eval").body
         compile(code, "<formula>", "eval")  # finds what parsing does not, such as a keyword given twice
@@ -125,7 +136,7 @@ def _responses(node: Node) -> tuple[str, ...]:
 
 def _without_bars(node: Node, bars: list[Node]) -> Node | None:
     """Move the (terms | group) summands of a node into `bars`, and return what is left."""
-    if node.kind == "|":
+    if node.kind in _BARS:
         bars.append(node)
         return None
     if node.kind not in ("+", "-") or len(node.children) != 2:
@@ -139,7 +150,7 @@ def _without_bars(node: Node, bars: list[Node]) -> Node | None:
 
 
 def _refuse_misread_operators(node: Node) -> None:
-    if node.kind == "|":
+    if node.kind in _BARS:
         raise ValueError(
             f"Cannot use {_source(node)!r} there. Add random terms as '+ (1 + t | id)', or write a logical "
             "or inside I()."
@@ -161,35 +172,41 @@ def _terms(node: Node) -> tuple[Term, ...]:
         raise ValueError(f"Cannot use {_source(node)!r}. Arithmetic goes inside I().\n{error}") from None
 
 
-def _random_part(bars: list[Node], re_formula: str | None) -> tuple[tuple[Term, ...], str, str | None]:
-    if bars and re_formula is not None:
-        raise ValueError(
-            f"The random terms are given twice, as ({_source(bars[0])}) and as re_formula={re_formula!r}. Keep one."
-        )
-    if not bars:
-        re_formula = "1" if re_formula is None else re_formula
-        sides = _parse_tree(re_formula, "re_formula").children
+def _random_part(nodes: list[Node], re_formula: str | None) -> tuple[Bar, ...]:
+    """The formula's bars and those of `re_formula`, which is a random intercept if there are none."""
+    own: list[Bar] = []
+    if re_formula is not None or not nodes:
+        sides = _parse_tree("1" if re_formula is None else re_formula, "re_formula").children
         if len(sides) != 1:
             raise ValueError(f"re_formula takes nothing left of ~. Write '~{_source(sides[1])}'.")
-        node = sides[0]
-        bars = [node] if node.kind == "|" else []
-    groups = list(dict.fromkeys(_group_name(bar.children[1]) for bar in bars))
-    if len(groups) > 1:
-        raise ValueError(f"The formula groups by {' and '.join(map(repr, groups))}. {ONE_GROUPING_FACTOR}")
-    if len(bars) > 1:
-        raise ValueError(
-            f"The formula has {len(bars)} random parts for {groups[0]!r}. Their covariance is unstructured, "
-            f"so write them as one, such as (1 + t | {groups[0]})."
-        )
-    if bars:
-        node = bars[0].children[0]
-    terms = _terms(node)
-    if not terms:
-        raise ValueError("The model has no random terms. Use ResponseEnvelope for a model without any.")
-    return terms, _source(node) if re_formula is None else re_formula, groups[0] if groups else None
+        given = len(nodes)
+        rest = _without_bars(sides[0], nodes)
+        if len(nodes) > given and (given or rest is not None):
+            raise ValueError(given_twice(_source(nodes[0]), re_formula))
+        own = [] if rest is None else [Bar(_terms(rest), (), True, re_formula or "1")]
+    for node in nodes:
+        terms = _terms(node.children[0])
+        if not terms:
+            raise ValueError(
+                f'({_source(node).strip("()")}) has no random terms. For none, pass groups= and re_formula="0".'
+            )
+        own += [Bar(terms, group, node.kind == "|", _source(node.children[0])) for group in _groups(node.children[1])]
+    first: dict[frozenset[str], tuple[str, ...]] = {}
+    bars = [replace(bar, group=first.setdefault(frozenset(bar.group), bar.group)) for bar in own]
+    return tuple(sorted(bars, key=lambda bar: list(first.values()).index(bar.group)))
 
 
-def _group_name(node: Node) -> str:
-    if node.children:
-        raise ValueError(f"The formula groups by {_source(node)!r}. {ONE_GROUPING_FACTOR}")
-    return display_name(re.sub(r"^C\((.*)\)$", r"\1", node.code))
+def given_twice(bar: str, re_formula: str | None) -> str:
+    return f"The random terms are given twice, as ({bar}) and as re_formula={re_formula!r}. Keep one."
+
+
+def _groups(node: Node) -> list[tuple[str, ...]]:
+    """site/id stands for site and site:id."""
+    if node.kind == "PYTHON_EXPR":
+        return [(display_name(re.sub(r"^C\((.*)\)$", r"\1", node.code)),)]
+    if node.kind not in ("/", ":") or len(node.children) != 2:
+        raise ValueError(f"Cannot group by {_source(node)!r}. Name a column, or nested ones as site/id or site:id.")
+    left, right = map(_groups, node.children)
+    if node.kind == ":":
+        return [tuple(dict.fromkeys(outer + inner)) for outer in left for inner in right]
+    return left + [tuple(dict.fromkeys(left[-1] + inner)) for inner in right]

@@ -1,18 +1,19 @@
-"""Quantities for each subject, from its own unreduced rows."""
+"""Quantities for each subject, from its own unpooled rows. With outer levels they are given those levels' effects."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.estimate import Estimate
-from meenvelope.estimation.likelihood.evaluation import random_scores
+from meenvelope.estimation.likelihood.evaluation import random_scores, visit_products
 from meenvelope.estimation.likelihood.precision import LowRankPrecision, PatternPrecisions
+from meenvelope.estimation.likelihood.serial_precision import SerialPrecision
 from meenvelope.estimation.linalg import transposed
 from meenvelope.estimation.rows.bucket import Bucket
-from meenvelope.estimation.rows.rotated import PADDING, find_patterns, gather_padded, padded_groups
+from meenvelope.estimation.rows.grouping import PADDING, find_patterns, gather_padded, padded_groups
 from meenvelope.estimation.rows.working import WorkingRows
 
 _CHUNK_CELLS = 2**20  # of the largest array made for one chunk: a few megabytes
@@ -20,57 +21,79 @@ _CHUNK_CELLS = 2**20  # of the largest array made for one chunk: a few megabytes
 
 @dataclass(frozen=True)
 class SubjectChunk:
-    """C subjects padded to m rows, in the frame."""
+    """C subjects padded to m rows, in the frame. `columns` are x and the outer levels' z, a in all."""
 
     owners: Array  # (C,)
-    rows: Array  # (C, m) positions in the sample, -1 for padding
+    rows: Array  # (C, m) positions among the working rows, -1 for padding
     precision: LowRankPrecision
-    residuals: Array  # (C, 1, m, r) marginal; meaningless where missing
+    responses: Array  # (C, 1, m, r); meaningless where missing
+    mean: Array  # (a, r), or (C, 1, a, r) for each subject's own coefficients of `columns`
+
+    @cached_property
+    def columns(self) -> Array:
+        """(C, 1, m, a)."""
+        bucket = self.precision.bucket
+        return bucket.x if bucket.outer_z is None else np.concatenate([bucket.x, bucket.outer_z], axis=-1)
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.responses - self.columns @ self.mean
 
     @cached_property
     def solved(self) -> Array:
         return self.precision.solve(self.residuals)
 
-    @cached_property
-    def posterior_root(self) -> Array:
-        """(C, qr, qr): a root of the covariance of b given the subject's responses."""
-        return self.precision.random_root @ transposed(self.precision.inner_root)
-
-    def predict_effects(self, vectors: Array) -> Array:
-        """(C, s, qr): the conditional mean of b if the marginal residuals were each of (C, s, m, r) vectors."""
+    def unknowns(self, vectors: Array) -> Array:
+        """(C, s, size): the conditional mean of ξ if the residuals were each of (C, s, m, r) vectors."""
         count, s, m, r = vectors.shape
-        return vectors.reshape(count, s, m * r) @ self.precision.low_rank @ transposed(self.posterior_root)
+        return vectors.reshape(count, s, m * r) @ self.precision.low_rank @ self.precision.inner_root
 
-    def mean_shifts(self, directions: Array) -> Array:
-        """(C, t, m, r): what each of t changes of B does to the mean."""
-        return self.precision.bucket.x @ directions
+    def mean_shifts(self, changes: Array) -> Array:
+        """(C, t, m, r): what (t, a, r) changes of the coefficients, or (C, t, a, r) ones, do to the mean."""
+        return self.columns @ changes
 
-    def scores(self) -> tuple[Array, Array, Array]:
-        """Each subject's gradient of the deviance by B, Σ_ε and Σ_b."""
-        bucket, solved = self.precision.bucket, self.solved[:, 0]
-        residual, random = self.precision.by_class()
-        scores = random_scores(bucket.z, self.solved)
-        return (
-            -2 * transposed(bucket.x[:, 0]) @ solved,
-            residual - transposed(solved) @ solved,
-            random - transposed(scores) @ scores,
-        )
+    def mean_scores(self) -> Array:
+        """(C, kr): X' V⁻¹ times each subject's residuals."""
+        return (transposed(self.precision.bucket.x[:, 0]) @ self.solved[:, 0]).reshape(len(self.owners), -1)
+
+    def covariance_scores(self) -> tuple[Array, list[Array], Array]:
+        """Each subject's gradient of the deviance by Σ_ε, Σ_b and the parameters of R."""
+        precision, solved = self.precision, self.solved[:, 0]
+        residual, random = precision.by_class()
+        scores, serial = random_scores(precision.bucket.z, self.solved), np.zeros((len(solved), 0))
+        if isinstance(precision, SerialPrecision):
+            slopes = precision.by_visits() - visit_products(self.solved)
+            serial = np.einsum("cajl,cjl->ca", precision.derivatives(), slopes)
+        return residual - transposed(solved) @ solved, [random - transposed(scores) @ scores], serial
 
 
-def subject_chunks(working: WorkingRows, estimate: Estimate, directions: int = 1) -> Iterator[SubjectChunk]:
-    """`directions` is how many vectors the caller will pass for each subject, which sets the chunk size."""
+def subject_tables(working: WorkingRows, width: int) -> Iterator[tuple[Array, Array]]:
+    """Subjects and their (C, m) rows, few enough for `width` vectors each."""
+    r = working.y.shape[1]
+    qr, serial = working.z.shape[1] * r, working.coordinates.structure.serial
+    for owners, table in padded_groups(working.group, working.n_groups):
+        m = table.shape[1]
+        cells = m * r * max(qr, r, width) + (qr + width) ** 2 + (m * m * (serial.size + r * r) if serial else 0)
+        pieces = min(len(owners), -(-len(owners) * cells // _CHUNK_CELLS))
+        yield from zip(np.array_split(owners, pieces), np.array_split(table, pieces))
+
+
+def subject_chunks(working: WorkingRows, estimate: Estimate, width: int = 1) -> Iterator[SubjectChunk]:
+    """With B as the mean. `width` is how many vectors the caller will pass for each subject."""
     covariances, mean = estimate.covariances(working.coordinates), estimate.frame_mean(working.coordinates)
     patterns, pattern = find_patterns(working.y)
-    inverses = PatternPrecisions(patterns, covariances)
-    to_frame = (covariances.whitener / estimate.scale).T
-    r, qr = len(to_frame), len(covariances.random_root)
-    for owners, table in padded_groups(working.group, working.n_groups):
-        cells = table.shape[1] * r * max(qr, r, directions) + (qr + directions) ** 2
-        pieces = min(len(owners), -(-len(owners) * cells // _CHUNK_CELLS))
-        for members, rows in zip(np.array_split(owners, pieces), np.array_split(table, pieces)):
-            x, y = (gather_padded(values, rows)[:, None] for values in (working.x, working.y))
-            y = np.nan_to_num(y, copy=False)
-            bucket = Bucket(
-                gather_padded(working.z, rows), x, y, np.ones(len(rows)), gather_padded(pattern, rows, PADDING)
-            )
-            yield SubjectChunk(members, rows, LowRankPrecision(bucket, covariances, inverses), y @ to_frame - x @ mean)
+    inverses, serial = PatternPrecisions(patterns, covariances), working.coordinates.structure.serial
+    to_frame, outer_z = (covariances.whitener / estimate.scale).T, working.outer_z
+    for owners, rows in subject_tables(working, width):
+        x, y, outer = (gather_padded(values, rows)[:, None] for values in (working.x, working.y, outer_z))
+        z, y = gather_padded(working.z, rows), np.nan_to_num(y, copy=False)
+        bucket = Bucket(
+            z, x, y, np.ones(len(rows)), gather_padded(pattern, rows, PADDING), outer_z=outer if outer.size else None
+        )
+        if serial is None or working.visits is None:
+            precision = LowRankPrecision(bucket, covariances, inverses)
+        else:
+            time, variant = working.visits.of(rows)
+            bucket = replace(bucket, time=time, variant=variant)
+            precision = SerialPrecision(bucket, covariances, patterns, serial, serial.entries(time, variant))
+        yield SubjectChunk(owners, rows, precision, precision.bucket.y @ to_frame, mean)

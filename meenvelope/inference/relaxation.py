@@ -101,9 +101,10 @@ def blend(envelope: Estimate, standard: Estimate, weight: float) -> Estimate:
 
     axes, spread, _ = np.linalg.svd(mean_root(envelope.root, standard.root) / envelope.scale[:, None])
     params = envelope.params + weight * (standard.params - envelope.params)
-    random_root = mean_root(envelope.random_root, standard.random_root)
+    roots = tuple(map(mean_root, envelope.roots, standard.roots))
+    serial = envelope.serial + weight * (standard.serial - envelope.serial)
     optimizer = (envelope if standard.optimizer.converged else standard).optimizer
-    return Estimate(standard.u, params, axes, spread, envelope.scale, random_root, np.nan, optimizer)
+    return Estimate(standard.u, params, axes, spread, envelope.scale, roots, np.nan, optimizer, serial)
 
 
 def frame_change(source: Estimate, target: Estimate) -> Array:

@@ -6,7 +6,7 @@ import pandas as pd
 from meenvelope._arguments import check_choice
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.relaxed import Relaxed
-from meenvelope.inference.intervals import max_t_pvalues
+from meenvelope.inference.resampling.intervals import max_t_pvalues
 from meenvelope.post import frames
 
 _ADJUSTMENTS = (

@@ -8,31 +8,32 @@ import pandas as pd
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope.fitting.fitted import Fitted
-from meenvelope.inference import prediction
+from meenvelope.inference.prediction.posterior import Posterior
+from meenvelope.inference.prediction.targets import missing_cells
 from meenvelope.post import frames
 from meenvelope.post.prediction import Request, predict
+from meenvelope.post.random.covariances import effect_index
 
 
-def random_effects(fitted: Fitted) -> pd.DataFrame:
-    return pd.DataFrame(
-        fitted.effects, fitted.design.group_labels.copy(), frames.random_index(fitted.design), copy=True
-    )
+def random_effects(fitted: Fitted, depth: int = 0) -> pd.DataFrame:
+    """For the level at this position."""
+    index = fitted.design.levels[depth].index
+    return pd.DataFrame(fitted.effects[depth], index.copy(), effect_index(fitted.design, depth), copy=True)
 
 
-def random_effects_cov(fitted: Fitted) -> dict[Any, pd.DataFrame]:
-    index = frames.random_index(fitted.design)
+def random_effects_cov(fitted: Fitted, depth: int = 0) -> dict[Any, pd.DataFrame]:
+    index = effect_index(fitted.design, depth)
     with single_threaded():
-        covariances = prediction.random_effect_covariances(fitted.problem.working, fitted.estimate)
-    return {
-        subject: pd.DataFrame(matrix, index, index) for subject, matrix in zip(fitted.design.group_labels, covariances)
-    }
+        covariances = Posterior(fitted.problem.working, fitted.estimate).covariances(depth)
+    labels = fitted.design.levels[depth].labels
+    return {label: pd.DataFrame(matrix, index, index) for label, matrix in zip(labels, covariances)}
 
 
 def _missing_cells(fitted: Fitted, root: Array | None) -> tuple[Array, Array]:
     if fitted.design.missing == "mean":
         raise ValueError('With missing="mean" the cells were filled before the fit. Use missing="available".')
     with single_threaded():
-        return prediction.missing_cells(fitted.problem.working, fitted.estimate, root)
+        return missing_cells(Posterior(fitted.problem.working, fitted.estimate, root))
 
 
 def fill_missing(fitted: Fitted) -> pd.DataFrame:

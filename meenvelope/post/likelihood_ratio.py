@@ -3,23 +3,25 @@
 import numpy as np
 from scipy import special
 
+from meenvelope._arguments import check_flag
 from meenvelope._typing import Array
 from meenvelope._wording import listing
 from meenvelope.design import Design
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.problem import Problem
 from meenvelope.fitting.relaxed import Relaxed
+from meenvelope.inference.boundary import boundary_pvalue
+from meenvelope.post.comparing.covariance_nesting import SPANNED, spans, zeroed_blocks
 from meenvelope.post.selection import n_parameters
 
-_SPANNED = 1e-12  # of a sum of squares: what is left below this is rounding
 
-
-def likelihood_ratio_test(large: Fitted, small: Fitted) -> tuple[float, float, int]:
+def likelihood_ratio_test(large: Fitted, small: Fitted, boundary: bool | None = None) -> tuple[float, float, int]:
     if any(fit.options.reml or fit.options.method != "ml" for fit in (large, small)):
         raise ValueError('A likelihood-ratio test needs maximum likelihood: fit both with reml=False, method="ml".')
     if any(isinstance(fit, Relaxed) for fit in (large, small)):
         raise ValueError("Relaxed estimates maximise no likelihood. Compare the results of fit(), or their .standard.")
     _check_same_rows(small.design, large.design)
+    zeroed = zeroed_blocks(small.design, large.design) if n_parameters(large) > n_parameters(small) else []
     _check_same_constraints(small, large)
     df = n_parameters(large) - n_parameters(small)
     if df <= 0:
@@ -33,13 +35,11 @@ def likelihood_ratio_test(large: Fitted, small: Fitted) -> tuple[float, float, i
         # than the standard model does, whose degrees of freedom are therefore safe.
         df = n_parameters(large.standard) - n_parameters(small)
     statistic = max(small.estimate.deviance - large.estimate.deviance, 0.0)
+    if boundary is None:
+        boundary = not all(fit.problem.coordinates.structure.is_papers for fit in (large, small))
+    if zeroed and check_flag("boundary", boundary):
+        return statistic, boundary_pvalue(statistic, df, zeroed), df
     return statistic, float(special.chdtrc(df, statistic)), df
-
-
-def _spans(outer: Array, inner: Array) -> bool:
-    """For working columns, which are orthogonal."""
-    left = inner - outer @ (outer.T @ inner / np.sum(outer**2, axis=0)[:, None])
-    return bool(np.sum(left**2) <= _SPANNED * np.sum(inner**2))
 
 
 def _free(problem: Problem) -> Array:
@@ -63,10 +63,10 @@ def _check_same_rows(ours: Design, theirs: Design) -> None:
 def _check_same_constraints(small: Fitted, large: Fitted) -> None:
     """A fit that drops a term and also constrains one that was free would be rejected for the constraint."""
     x, free = small.problem.working.x, _free(large.problem)
-    if small.u == small.r or not free.size or _spans(x, large.problem.working.x):
+    if small.u == small.r or not free.size or spans(x, large.problem.working.x):
         return
     vectors, cosines, _ = np.linalg.svd(free.T @ x, full_matrices=False)
-    if not _spans(_free(small.problem), free @ vectors[:, cosines**2 > 1 - _SPANNED]):
+    if not spans(_free(small.problem), free @ vectors[:, cosines**2 > 1 - SPANNED]):
         raise ValueError(
             f"The envelopes are not nested: the two fits constrain different terms. The restricted fit's envelope "
             f"holds {listing(small.design.envelope_terms)}, and the other's {listing(large.design.envelope_terms)}. "
@@ -75,15 +75,12 @@ def _check_same_constraints(small: Fitted, large: Fitted) -> None:
 
 
 def _check_nested(small: Problem, small_u: int, large: Problem, large_u: int) -> None:
-    ours, theirs = small.design, large.design
-    if not _spans(large.working.x, small.working.x):
+    if not spans(large.working.x, small.working.x):
         raise ValueError("The fits are not nested: the restricted one has a predictor that the other lacks.")
-    if small.is_mixed and not (np.array_equal(ours.group, theirs.group) and _spans(large.working.z, small.working.z)):
-        raise ValueError("The fits are not nested: the restricted one has other groups or another random term.")
-    if large_u == theirs.y.shape[1] or _spans(_free(large), small.working.x):
+    if large_u == large.pooled.r or spans(_free(large), small.working.x):
         return
     same_scale = small_u == 0 or small.standardize == large.standardize
-    if not (small_u <= large_u and same_scale and _spans(_free(large), _free(small))):
+    if not (small_u <= large_u and same_scale and spans(_free(large), _free(small))):
         raise ValueError(
             f"The envelopes are not nested (u = {small_u} in the restricted fit, {large_u} in the other). The "
             "restricted fit needs no larger a u, no fewer terms in the envelope, and the same standardize."

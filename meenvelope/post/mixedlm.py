@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
-from meenvelope.design import design_from_arrays
+from meenvelope.design import Design
+from meenvelope.design.structure.levels import Level
 from meenvelope.estimation.search.path import Method, fit_path, restricted_fit
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.problem import Problem
@@ -29,28 +30,69 @@ class Comparison:
     facts: dict[str, str]
 
 
-def _exact_llf(y: Array, x: Array, groups: Array, z: Array, reml: bool) -> float:
-    design = design_from_arrays(y, x, groups, z, time=None, envelope=None, missing="available", mixed=True)
+def _exact_llf(design: Design, reml: bool) -> float:
     data = Problem(design, standardize=False).pooled
     with single_threaded():
         fit = fit_path(data, 1, Method())[1][0]
         return -(restricted_fit(data, [fit.covariances]) if reml else fit).deviance / 2
 
 
-def _fit_one(y: Array, x: Array, groups: Array, z: Array, fit_kwargs: Mapping[str, Any]) -> tuple[Array, str]:
+def _is_independent(design: Design, level: Level) -> bool:
+    return design.re_structure == "diagonal" or len(set(level.blocks)) == len(level.blocks)
+
+
+def _check_expressible(design: Design) -> None:
+    if not any(level.z_names for level in design.levels):
+        raise ValueError(
+            "MixedLM needs groups with random effects, and this model has none. Compare with results.standard."
+        )
+    if design.residual is not None or design.weights is not None:
+        raise ValueError("MixedLM has no residual=, residual_by= or weights=. Compare with results.standard.")
+    for level in design.levels:
+        if not _is_independent(design, level) and (level is not design.levels[-1] or len(set(level.blocks)) > 1):
+            raise ValueError(
+                f"MixedLM cannot correlate the random terms of {level.name!r}: it correlates all those of the "
+                "outermost level, or none. Write them with ||, or compare with results.standard."
+            )
+
+
+def _random_arguments(design: Design) -> dict[str, Any]:
+    """The outermost level gives the groups. Each uncorrelated term is a variance component, as by vc_formula."""
+    from statsmodels.regression.mixed_linear_model import VCSpec
+
+    top = design.levels[-1]
+    is_free = len(top.z_names) == 1 or not _is_independent(design, top)
+    members = np.split(np.argsort(top.group, kind="stable"), np.cumsum(np.bincount(top.group))[:-1])
+    names, matrices = [], []
+    for level in design.levels[:-1] if is_free else design.levels:
+        for name, column in zip(level.z_names, level.z.T):
+            names.append(f"{level.name}:{name}")
+            matrices.append(
+                [(level.group[rows, None] == np.unique(level.group[rows])) * column[rows, None] for rows in members]
+            )
+    labels = [[list(map(str, range(matrix.shape[1]))) for matrix in component] for component in matrices]
+    return {
+        "groups": top.group,
+        "exog_re": top.z if is_free else None,
+        "exog_vc": VCSpec(names, labels, matrices) if names else None,
+    }
+
+
+def _fit_one(design: Design, response: int, fit_kwargs: Mapping[str, Any]) -> tuple[Array, str]:
     from statsmodels.regression.mixed_linear_model import MixedLM
 
-    seen, k = np.isfinite(y), x.shape[1]
+    design = replace(design, y=design.y[:, [response]], response_names=(design.response_names[response],), imputed=None)
+    design, k = design.take(np.flatnonzero(np.isfinite(design.y[:, 0]))), len(design.x_names)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"), single_threaded():
             warnings.simplefilter("ignore")  # the status says what matters
-            fit = MixedLM(y[seen], x[seen], groups[seen], z[seen]).fit(**fit_kwargs)
+            fit = MixedLM(design.y[:, 0], design.x, **_random_arguments(design)).fit(**fit_kwargs)
             values = np.column_stack([fit.fe_params, fit.bse_fe, fit.pvalues[:k]])
     except Exception as error:  # whatever it is, the other responses go on
         return np.full((k, 3), np.nan), f"failed: {type(error).__name__}: {error}"
     if not (fit.converged and np.isfinite(fit.llf)):
         return values, "did not converge"
-    exact = _exact_llf(y[seen], x[seen], groups[seen], z[seen], bool(fit_kwargs["reml"]))
+    exact = _exact_llf(design, bool(fit_kwargs["reml"]))
     if exact > fit.llf + _SHORT:
         return values, f"stopped {exact - fit.llf:.1f} below its maximum log-likelihood; centring time may help"
     return values, OK if np.isfinite(values).all() else "has no standard errors"
@@ -58,10 +100,9 @@ def _fit_one(y: Array, x: Array, groups: Array, z: Array, fit_kwargs: Mapping[st
 
 def compare_mixedlm(fitted: Fitted, fit_kwargs: Mapping[str, Any]) -> Comparison:
     design = fitted.design
-    if not design.z_names:
-        raise ValueError("MixedLM needs groups, and a ResponseEnvelope has none. Compare with results.standard.")
+    _check_expressible(design)
     fit_kwargs = {"reml": fitted.options.reml, **fit_kwargs}
-    values, status = zip(*(_fit_one(y, design.x, design.group, design.z, fit_kwargs) for y in design.y.T))
+    values, status = zip(*(_fit_one(design, response, fit_kwargs) for response in range(fitted.r)))
     envelope, standard = (summary_frame(fit)[_COLUMNS] for fit in (fitted, fitted.standard))
     mixedlm = pd.DataFrame(np.vstack(values), envelope.index, _COLUMNS)
     models = {

@@ -5,6 +5,7 @@ import pandas as pd
 
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.post import frames
+from meenvelope.post.random import covariances
 
 
 def _directions(fitted: Fitted, inside: bool) -> tuple[slice, pd.Index]:
@@ -39,5 +40,4 @@ def cov_resid(fitted: Fitted) -> pd.DataFrame:
 
 
 def cov_re(fitted: Fitted) -> pd.DataFrame:
-    names = frames.random_index(fitted.design)
-    return pd.DataFrame(fitted.estimate.cov_re, names, names.copy())
+    return covariances.cov_re(fitted, fitted.design.subject)

@@ -1,41 +1,50 @@
 """Tables and intervals from the replicates of a bootstrap."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from meenvelope._arguments import check_choice, check_fraction
 from meenvelope._typing import Array
-from meenvelope.design import Design
-from meenvelope.estimation.estimate import Estimate
+from meenvelope.fitting.problem import Problem
 from meenvelope.fitting.resampled import Resampled
 from meenvelope.inference.contrasts import Contrasts
-from meenvelope.inference.intervals import bca_interval, percentile_interval
-from meenvelope.inference.resampling import Replicates
+from meenvelope.inference.resampling.draws import Replicates
+from meenvelope.inference.resampling.intervals import bca_interval, percentile_interval
+from meenvelope.inference.resampling.refit import Replicate
 from meenvelope.post import coefficients, frames
+from meenvelope.post.random.covariances import residual_params
 
 _METHODS = ("normal", "percentile", "bca")
 
 
-def _components(source: Estimate | Replicates) -> Array:
-    """The lower triangles of Σ_ε and Σ_b, along the last axis."""
-    matrices = (source.cov_resid, source.cov_re)
-    return np.concatenate([matrix[(..., *np.tril_indices(matrix.shape[-1]))] for matrix in matrices], axis=-1)
+def _components(source: Replicate | Replicates, problem: Problem) -> Array:
+    """The lower triangles of Σ_ε and of each Σ_b, then the parameters of R, along the last axis."""
+    matrices = [source.cov_resid, *source.cov_re]
+    parts = [matrix[(..., *np.tril_indices(matrix.shape[-1]))] for matrix in matrices]
+    if problem.design.residual is not None:
+        shown = [residual_params(problem, one) for one in np.atleast_2d(source.serial)]
+        parts.append(np.array(shown).reshape(*source.serial.shape[:-1], -1))
+    return np.concatenate(parts, axis=-1)
 
 
-def _coefficients(source: Estimate | Replicates) -> Array:
+def _coefficients(source: Replicates) -> Array:
     """The coefficients in (response, term) order, along the last axis."""
     return source.params.swapaxes(-1, -2).reshape(*source.params.shape[:-2], -1)
 
 
-def _component_index(design: Design) -> pd.MultiIndex:
-    random = [f"{response}:{term}" for term in design.z_names for response in design.response_names]
+def _component_index(resampled: Resampled) -> pd.MultiIndex:
+    design, matrices = resampled.design, {"cov_resid": list(resampled.design.response_names)}
+    for depth, level in enumerate(design.levels):
+        effects = [f"{response}:{term}" for term in level.z_names for response in design.response_names]
+        matrices["cov_re" if depth == design.subject else f"cov_re[{level.name}]"] = effects
     entries = [
-        (matrix, names[i], names[j])
-        for matrix, names in (("cov_resid", design.response_names), ("cov_re", random))
-        for i, j in zip(*np.tril_indices(len(names)))
+        (matrix, names[i], names[j]) for matrix, names in matrices.items() for i, j in zip(*np.tril_indices(len(names)))
     ]
+    if (shown := residual_params(resampled.problem, resampled.estimate.serial)) is not None:
+        entries += [("residual_params", str(row), column) for row in shown.index for column in shown]
     return pd.MultiIndex.from_tuples(entries, names=["matrix", "row", "column"])
 
 
@@ -53,14 +62,14 @@ def coefficient_replicates(resampled: Resampled) -> pd.DataFrame:
 
 
 def variance_replicates(resampled: Resampled) -> pd.DataFrame:
-    index = _component_index(resampled.design)
-    return pd.DataFrame(_components(resampled.replicates), _draws(resampled), index)
+    index = _component_index(resampled)
+    return pd.DataFrame(_components(resampled.replicates, resampled.problem), _draws(resampled), index)
 
 
 def _with_intervals(
     frame: pd.DataFrame,
     resampled: Resampled,
-    values: Callable[[Estimate | Replicates], Array],
+    values: Callable[[Replicates], Array],
     alpha: float,
     method: str,
 ) -> pd.DataFrame:
@@ -82,8 +91,12 @@ def summary_frame(resampled: Resampled, alpha: float, method: str) -> pd.DataFra
 
 
 def variance_components(resampled: Resampled, alpha: float, method: str) -> pd.DataFrame:
-    estimate, errors = _components(resampled.estimate), _components(resampled.replicates).std(axis=0, ddof=1)
+    components = partial(_components, problem=resampled.problem)
+    estimate, errors = (
+        components(Replicate.of(resampled.estimate)),
+        components(resampled.replicates).std(axis=0, ddof=1),
+    )
     contrasts = Contrasts(estimate, errors, np.full(len(errors), resampled.covariances_df[0]))
-    frame = frames.contrast_frame(contrasts, _component_index(resampled.design), check_fraction("alpha", alpha))
-    frame = _with_intervals(frame, resampled, _components, alpha, method)
+    frame = frames.contrast_frame(contrasts, _component_index(resampled), check_fraction("alpha", alpha))
+    frame = _with_intervals(frame, resampled, components, alpha, method)
     return frame.rename(columns={"coef": "estimate"})[["estimate", "std_err", "ci_lower", "ci_upper"]]

@@ -4,7 +4,7 @@ from meenvelope._typing import Array
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.inference.contrasts import Coefficients
-from meenvelope.inference.information import TooLarge
+from meenvelope.inference.errors.information import TooLarge
 from meenvelope.inference.uncertainty import FixedDf
 
 

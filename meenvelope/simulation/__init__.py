@@ -1,7 +1,8 @@
 """Simulated studies with known parameters, and a runner for simulation experiments."""
 
-from meenvelope.simulation.generator import Truth, simulate
+from meenvelope.simulation.generator import simulate
 from meenvelope.simulation.presets import accord_like, paper_illustration, paper_simulation
 from meenvelope.simulation.runner import run_study
+from meenvelope.simulation.truth import Truth
 
 __all__ = ["Truth", "accord_like", "paper_illustration", "paper_simulation", "run_study", "simulate"]

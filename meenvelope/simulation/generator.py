@@ -1,83 +1,20 @@
 """Draw a study from a mixed effects envelope model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from meenvelope._arguments import check_choice, check_count
+from meenvelope._arguments import check_choice, check_count, check_flag
 from meenvelope._typing import Array
+from meenvelope.design.structure.levels import RE_STRUCTURES, effect_blocks
+from meenvelope.design.structure.residuals import RESIDUALS
 from meenvelope.estimation.linalg import psd_root
-
-
-@dataclass(frozen=True, eq=False)
-class Truth:
-    """The parameters behind a simulated study, labelled as in a fit.
-
-    Attributes
-    ----------
-    params : DataFrame
-        Terms x responses, intercept included.
-    gamma : DataFrame
-        An orthonormal basis of the envelope, responses x ``u``.
-    cov_resid, cov_re : DataFrame
-        The covariances of the residuals and of the random effects.
-    formula : str
-        Fits the true model, with ``groups="id"`` and `re_formula`.
-    re_formula : str or None
-        None if there are no random effects.
-    """
-
-    params: pd.DataFrame
-    gamma: pd.DataFrame
-    cov_resid: pd.DataFrame
-    cov_re: pd.DataFrame
-    formula: str
-    re_formula: str | None
-
-    @property
-    def u(self) -> int:
-        """The dimension of the envelope."""
-        return self.gamma.shape[1]
-
-    def squared_error(self, params: pd.DataFrame) -> float:
-        """Return the sum of squared errors of the coefficients other than the intercept.
-
-        Parameters
-        ----------
-        params : DataFrame
-            Estimates, terms x responses.
-
-        Returns
-        -------
-        float
-        """
-        slopes = self.params.drop(index="Intercept")
-        return float(((params.loc[slopes.index, slopes.columns] - slopes) ** 2).to_numpy().sum())
-
-
-def make_truth(
-    responses: Sequence[str],
-    terms: Sequence[str],
-    random_terms: Sequence[str],
-    params: Array,
-    gamma: Array,
-    cov_resid: Array,
-    cov_re: Array,
-) -> Truth:
-    """`terms` and `random_terms` start with the intercept."""
-    random = pd.MultiIndex.from_product([random_terms, responses], names=["term", "response"])
-    return Truth(
-        pd.DataFrame(params, list(terms), list(responses)),
-        pd.DataFrame(gamma, list(responses), [f"env{j + 1}" for j in range(gamma.shape[1])]),
-        pd.DataFrame(cov_resid, list(responses), list(responses)),
-        pd.DataFrame(cov_re, random, random),
-        f"{' + '.join(responses)} ~ {' + '.join(terms[1:])}",
-        " + ".join(["1", *random_terms[1:]]) if random_terms else None,
-    )
+from meenvelope.simulation.dependence import correlate, drop_out, over_time, site_columns
+from meenvelope.simulation.truth import Truth, make_truth
 
 
 def _noise(rng: np.random.Generator, count: int, covariance: pd.DataFrame, distribution: str) -> Array:
@@ -92,16 +29,21 @@ def _noise(rng: np.random.Generator, count: int, covariance: pd.DataFrame, distr
 
 
 def draw_responses(
-    rng: np.random.Generator, frame: pd.DataFrame, truth: Truth, distribution: str = "normal"
+    rng: np.random.Generator, frame: pd.DataFrame, truth: Truth, distribution: str = "normal", rhos: Array | None = None
 ) -> pd.DataFrame:
-    """Add the responses to a frame of predictors whose ids are 1, 2, ..."""
+    """Add the responses to a frame of predictors whose ids are 1, 2, ... `rhos` has R's parameter for each row."""
     columns = frame.assign(Intercept=1.0)
     y = columns[truth.params.index].to_numpy(float) @ truth.params.to_numpy()
     subject, r = frame["id"].to_numpy() - 1, y.shape[1]
     effects = _noise(rng, subject.max() + 1, truth.cov_re, distribution)
     for j, term in enumerate(truth.cov_re.index.unique("term")):
         y += columns[term].to_numpy()[:, None] * effects[subject, j * r : (j + 1) * r]
-    y += _noise(rng, len(y), truth.cov_resid, distribution)
+    noise = _noise(rng, len(y), truth.cov_resid, distribution)
+    if rhos is not None:
+        noise = correlate(noise, frame, truth.options["residual"], rhos)
+    y += noise / np.sqrt(frame[["weight"]].to_numpy()) if "weights" in truth.options else noise
+    for name, covariance in truth.cov_sites.items():
+        y += _noise(rng, frame[name].max(), covariance, distribution)[frame[name].to_numpy() - 1]
     return pd.concat([frame, pd.DataFrame(y, columns=truth.params.columns)], axis=1)
 
 
@@ -133,6 +75,33 @@ def _delete_at_random(rng: np.random.Generator, y: Array, share: float) -> Array
     return np.where(deleted, np.nan, y)
 
 
+def _structured(root: Array, r: int, re_structure: str) -> Array:
+    blocks = effect_blocks(
+        np.zeros(len(root) // r, dtype=int), r, check_choice("re_structure", re_structure, RE_STRUCTURES)
+    )
+    return root @ root.T * (1 if blocks is None else blocks.reshape(-1, 1) == blocks.ravel())
+
+
+def _over_time(
+    rng: np.random.Generator, frame: pd.DataFrame, truth: Truth, residual: str, rho: Any
+) -> tuple[Truth, Array]:
+    """Give the frame its arms and times. Returns the truth with R, and each row's rho."""
+    rhos = np.ravel(rho).astype(float)
+    if not (len(rhos) and np.all((rhos < 1) & (rhos > (-1 if residual == "ar1" else 0)))):
+        raise ValueError(f'rho must lie between 0 and 1, or for "ar1" between -1 and 1; got {rho!r}.')
+    visits, arm = pd.RangeIndex(1, frame["visit"].max() + 1, name="visit"), frame["id"].to_numpy() % len(rhos)
+    times, options = visits.to_numpy(), {**truth.options, "time": "visit", "residual": residual}
+    matrices = {
+        i: pd.DataFrame(over_time(residual, one, times[:, None], times), visits, visits) for i, one in enumerate(rhos)
+    }
+    if len(rhos) > 1:
+        frame["arm"], options["residual_by"] = arm, "arm"
+    if residual == "car1":
+        frame["visit"] = frame["visit"] + rng.uniform(-0.4, 0.4, len(frame))
+    cov_time = pd.concat(matrices, names=["arm"]) if len(rhos) > 1 else matrices[0]
+    return replace(truth, re_formula=truth.re_formula or "0", cov_time=cov_time, options=options), rhos[arm]
+
+
 def simulate(
     n: int = 100,
     r: int = 4,
@@ -152,6 +121,14 @@ def simulate(
     missing: float = 0.0,
     rng: Any = None,
     parameter_rng: Any = None,
+    residual: str | None = None,
+    rho: float | Sequence[float] = 0.5,
+    weighted: bool = False,
+    dropout: float = 0.0,
+    sites: int | Sequence[int] = (),
+    n_by_site: int = 0,
+    site_scale: float = 0.5,
+    re_structure: str = "unstructured",
 ) -> tuple[pd.DataFrame, Truth]:
     """Simulate a longitudinal study, drawing its parameters as the paper does.
 
@@ -184,6 +161,25 @@ def simulate(
     rng : int or numpy.random.Generator, optional
     parameter_rng : int or numpy.random.Generator, optional
         A separate seed for the parameters, to hold them fixed across studies.
+    residual : {"ar1", "car1", "toeplitz", "unstructured"}, optional
+        Correlates a subject's residuals by ``rho ** lag``. With ``"car1"`` each ``visit`` is up to 0.4 early or
+        late. The last two mix in a constant correlation of 0.3, and under ``"unstructured"`` the standard
+        deviation grows by 0.15 a visit.
+    rho : float or sequence of float
+        With several, the subjects are split among as many levels of a column ``arm``.
+    weighted : bool
+        Adds a column ``weight`` of U(0.25, 4) precisions.
+    dropout : float
+        The expected share of subjects who leave before their last visit, more often after a high ``y1``.
+    sites : int or sequence of int
+        The number of clusters at each outer level, outermost first: columns ``site``, ``site_2``, .... Each
+        level has a random intercept.
+    n_by_site : int
+        How many of the `n_between` predictors, the last ones, are constant within a ``site``.
+    site_scale : float
+        As `re_scale`, for the outer levels.
+    re_structure : {"unstructured", "by_response", "diagonal"}
+        The covariances that it leaves out are zero.
 
     Returns
     -------
@@ -210,7 +206,7 @@ def simulate(
     beta = gamma @ gamma.T @ source.uniform(-signal, signal, (r, p))
     beta[:, [terms.index(check_choice("no_effect", term, terms)) for term in no_effect]] = 0
     variances = np.r_[_variances("omega", omega, u), _variances("omega0", omega0, r - u)]
-    factor = source.uniform(-re_scale, re_scale, (q * r, q * r))
+    root = source.uniform(-re_scale, re_scale, (q * r, q * r))
     params = np.vstack([np.zeros(r), beta.T])
     random_terms = ["Intercept", *slopes][:q]
     truth = make_truth(
@@ -220,7 +216,7 @@ def simulate(
         params,
         gamma,
         basis * variances @ basis.T,
-        factor @ factor.T,
+        _structured(root, r, re_structure),
     )
 
     counts = rng.choice(choices, n)
@@ -228,7 +224,31 @@ def simulate(
     columns = {name: rng.uniform(-x_scale, x_scale, len(frame)) for name in terms[: p - n_between]}
     columns |= {name: np.repeat(rng.uniform(-x_scale, x_scale, n), counts) for name in terms[p - n_between :]}
     columns |= {name: rng.uniform(-x_scale, x_scale, len(frame)) for name in slopes}
-    data = draw_responses(rng, pd.concat([frame, pd.DataFrame(columns)], axis=1), truth, distribution)
+    options: dict[str, Any] = {} if re_structure == "unstructured" else {"re_structure": re_structure}
+    clusters = site_columns(
+        frame["id"].to_numpy(), [check_count("sites", count, 2) for count in np.ravel(sites).tolist()]
+    )
+    if check_count("n_by_site", n_by_site, 0) > (n_between if clusters else 0):
+        raise ValueError(f"n_by_site={n_by_site} needs sites, and cannot exceed n_between={n_between}.")
+    for name in terms[p - n_by_site :]:
+        columns[name] = rng.uniform(-x_scale, x_scale, clusters["site"].max())[clusters["site"] - 1]
+    if clusters:
+        index = pd.MultiIndex.from_product([["Intercept"], responses], names=["term", "response"])
+        roots = {name: source.uniform(-site_scale, site_scale, (r, r)) for name in clusters}
+        covariances = {
+            name: pd.DataFrame(_structured(root, r, re_structure), index, index) for name, root in roots.items()
+        }
+        formula = truth.formula + "".join(f" + (1 | {name})" for name in clusters)
+        truth = replace(truth, formula=formula, cov_sites=covariances)
+    frame = pd.concat([frame, pd.DataFrame(clusters | columns)], axis=1)
+    if check_flag("weighted", weighted):
+        frame["weight"], options["weights"] = rng.uniform(0.25, 4, len(frame)), "weight"
+    truth, rhos = replace(truth, options=options), None
+    if residual is not None:
+        truth, rhos = _over_time(rng, frame, truth, check_choice("residual", residual, RESIDUALS), rho)
+    data = draw_responses(rng, frame, truth, distribution, rhos)
+    if dropout:
+        data = drop_out(rng, data, dropout)
     if missing:
         data[responses] = _delete_at_random(rng, data[responses].to_numpy(), missing)
     return data, truth

@@ -5,23 +5,24 @@ Files in this format stay readable, so add keys rather than change them. A *valu
 
 ``response_names``, ``x_names``, ``envelope_terms``, ``notes``, ``suspect_responses``
     Lists of strings.
-``formula``, ``re_formula``, ``missing``
-    Strings; the first two may be null.
+``formula``, ``missing``, ``re_structure``
+    Strings; the first may be null.
 ``terms``
     A list of [name, columns of x].
-``y``, ``x``, ``free``, ``constrained``, ``imputed``, ``index``
-    Values; ``imputed`` may be null.
-``levels``
-    The grouping factors, none in the classic model. Each has the values ``name``, ``codes`` (N,) into
-    ``labels``, and ``z`` (N, q), and the list ``term_names``.
+``y``, ``x``, ``free``, ``constrained``, ``imputed``, ``weights``, ``index``
+    Values; ``imputed`` and ``weights`` may be null.
+``levels``, ``subject``, ``residual``
+    As `structure_state` describes.
+``sources``
+    The columns of new data that hold "time", "residual_by" and "weights".
 ``time``
     Null, or {"name", "values": vector}.
 ``source``
     What reads new rows. For arrays, {"kind": "arrays", "named": the arguments that had column names,
     "default_z": whether z is the default intercept}. For a formula, {"kind": "formula", "re_formula": as the
     user gave it, "columns": [name, vector] for each clean column that the formula uses, "kept": a mask of the
-    fitted rows among theirs, "variables": [name, value] for what it takes from the caller, "group_column": a
-    name or null}. Levels, means and knots are learnt again from these columns.
+    fitted rows among theirs, "variables": [name, value] for what it takes from the caller}.
+    Levels, means and knots are learnt again from these columns.
 """
 
 from collections.abc import Mapping
@@ -36,14 +37,17 @@ from meenvelope.data.dropping import MISSING_OPTIONS
 from meenvelope.data.limits import check_size
 from meenvelope.design import Design
 from meenvelope.design.array_encoder import ArrayEncoder
+from meenvelope.design.structure.identification import check_residual
+from meenvelope.design.structure.levels import RE_STRUCTURES
 from meenvelope.formula.encoder import FormulaEncoder
 from meenvelope.storage import fields
 from meenvelope.storage.packing import NotPlain, Packer
+from meenvelope.storage.structure_state import read_structure, write_structure
 from meenvelope.storage.unpacking import Unpacker
 
 _LISTS = ("response_names", "x_names", "envelope_terms", "notes", "suspect_responses")
-_STRINGS = ("formula", "re_formula", "missing")
-_VALUES = ("y", "x", "free", "constrained", "imputed", "index")
+_STRINGS = ("formula", "missing", "re_structure")
+_VALUES = ("y", "x", "free", "constrained", "imputed", "weights", "index")
 
 
 def write_design(design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -53,7 +57,7 @@ def write_design(design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
     meta["terms"] = [[name, list(columns)] for name, columns in design.terms.items()]
     try:
         meta |= {key: packer.value(getattr(design, key)) for key in _VALUES}
-        meta["levels"] = [_write_level(design, packer)] if design.z_names else []
+        meta |= write_structure(design, packer) | {"sources": design.sources}
         meta["time"] = None if time is None else {"name": time.name, "values": packer.vector(time)}
         meta["source"] = _write_source(design.encoder, packer)
     except NotPlain as error:
@@ -62,11 +66,6 @@ def write_design(design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
             "numbers and fit again, or use pickle."
         ) from None
     return meta, packer.arrays
-
-
-def _write_level(design: Design, packer: Packer) -> dict[str, Any]:
-    values = {"name": design.group_labels.name, "codes": design.group, "labels": design.group_labels, "z": design.z}
-    return {key: packer.value(value) for key, value in values.items()} | {"term_names": list(design.z_names)}
 
 
 def _write_source(encoder: FormulaEncoder | ArrayEncoder, packer: Packer) -> dict[str, Any]:
@@ -88,7 +87,6 @@ def _write_source(encoder: FormulaEncoder | ArrayEncoder, packer: Packer) -> dic
         "columns": [[name, packer.vector(values)] for name, values in encoder.columns.items()],
         "kept": packer.value(encoder.kept),
         "variables": variables,
-        "group_column": encoder.group_column,
     }
 
 
@@ -106,37 +104,21 @@ def read_design(meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> Design:
     fields.require(n_rows > k and r and np.isfinite(y).any(axis=0).all() and not np.isinf(y).any(), "y lacks values")
     if found["imputed"] is not None:
         fields.array("imputed", found["imputed"], y.shape, "b")
-    found |= _read_levels(meta["levels"], unpacker, n_rows)
-    check_size(n_rows, r, {"x": k}, {"z": len(found["z_names"])})
+    check_choice("re_structure", found["re_structure"], RE_STRUCTURES)
+    if found["weights"] is not None:
+        fields.require((fields.array("weights", found["weights"], (n_rows,)) > 0).all(), "a weight is not positive")
+    found["sources"] = {key: fields.of_type("sources", name, str) for key, name in meta["sources"].items()}
+    found |= read_structure(meta, unpacker, n_rows)
+    z = np.hstack([level.z for level in sorted(found["levels"], key=lambda level: level.start)])
+    check_size(n_rows, r, {"x": k}, {"z": z.shape[1]})
     found |= _read_partition(meta["terms"], found)
     time = meta["time"]
     if time is not None:
         time = unpacker.vector(time["values"]).set_axis(index).rename(fields.of_type("time", time["name"], str))
-    return Design(**found, time=time, encoder=_read_source(meta, unpacker, (y, x, found["z"])))
-
-
-def _read_levels(levels: Any, unpacker: Unpacker, n_rows: int) -> dict[str, Any]:
-    fields.require(len(fields.of_type("levels", levels, list)) <= 1, "it has several grouping factors")
-    if not levels:
-        return {
-            "z": np.empty((n_rows, 0)),
-            "z_names": (),
-            "group": np.arange(n_rows),
-            "group_labels": pd.RangeIndex(n_rows),
-        }
-    (level,) = levels
-    names = fields.strings("term_names", level["term_names"])
-    labels = fields.of_type("labels", unpacker.value(level["labels"]), pd.Index)
-    codes = fields.array("codes", unpacker.value(level["codes"]), (n_rows,), "i")
-    fields.require(names, "a grouping factor has no random terms")
-    in_range = len(labels) <= n_rows and codes.min() == 0 and codes.max() == len(labels) - 1
-    fields.require(in_range and labels.is_unique and np.bincount(codes).all(), "codes do not match their labels")
-    return {
-        "z": fields.array("z", unpacker.value(level["z"]), (n_rows, len(names))),
-        "z_names": names,
-        "group": codes,
-        "group_labels": labels.rename(unpacker.value(level["name"])),
-    }
+    if found["residual"] is not None:
+        fields.require(found["residual"].kind is None or time is not None, "a residual structure has no time")
+        check_residual(found["residual"], found["levels"][0], time, found["weights"], r)
+    return Design(**found, time=time, encoder=_read_source(meta, unpacker, (y, x, z)))
 
 
 def _read_partition(packed_terms: Any, found: Mapping[str, Any]) -> dict[str, Any]:
@@ -147,11 +129,13 @@ def _read_partition(packed_terms: Any, found: Mapping[str, Any]) -> dict[str, An
     }
     fields.require(sorted(j for columns in terms.values() for j in columns) == list(range(k)), "terms do not match x")
     known = {*terms, *found["x_names"]}
-    fields.require(found["envelope_terms"] and known.issuperset(found["envelope_terms"]), "envelope_terms are unknown")
+    fields.require(known.issuperset(found["envelope_terms"]), "envelope_terms are unknown")
     free = fields.array("free", found["free"], (k, None))
     constrained = fields.array("constrained", found["constrained"], (k, k - free.shape[1]))
     is_basis = np.isclose(abs(np.linalg.det(np.hstack([free, constrained]))), 1)
-    fields.require(constrained.size and is_basis, "free and constrained do not span x")
+    fields.require(
+        is_basis and bool(constrained.size) == bool(found["envelope_terms"]), "free and constrained do not span x"
+    )
     return {"terms": terms, "free": free, "constrained": constrained}
 
 
@@ -176,6 +160,5 @@ def _read_source(
         variables={
             fields.of_type("variables", name, str): unpacker.value(value) for name, value in source["variables"]
         },
-        group_column=fields.text_or_none("group_column", source["group_column"]),
         matrices=matrices,
     )

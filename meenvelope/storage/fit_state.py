@@ -1,6 +1,6 @@
 """A fit as JSON and plain arrays. docs/saving.md lists the keys."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from meenvelope.design import Design
 from meenvelope.estimation.estimate import Estimate, OptimizerRecord
 from meenvelope.fitting.analysis import Analysis, Maxima, Resampling
 from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.options import COV_TYPES, Options, check_dimension
+from meenvelope.fitting.options import Options, check_dimension, check_errors
 from meenvelope.fitting.problem import Problem
 from meenvelope.fitting.relaxed import Relaxed, relaxed
-from meenvelope.inference.resampling import Replicates
+from meenvelope.fitting.structures import serial_structure
+from meenvelope.inference.resampling.draws import Replicates
 from meenvelope.storage import fields
 from meenvelope.storage.design_state import read_design, write_design
 
@@ -33,8 +34,9 @@ def _pick(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 class _Writer:
-    def __init__(self) -> None:
+    def __init__(self, design: Design) -> None:
         self.arrays: dict[str, Array] = {}
+        self._design = design
 
     def array(self, values: Any) -> str:
         name = f"fit/{len(self.arrays)}"
@@ -44,9 +46,12 @@ class _Writer:
     def several(self, source: Any, names: tuple[str, ...]) -> dict[str, str]:
         return {name: self.array(values) for name, values in _pick(source, names).items()}
 
-    def by_level(self, values: Array) -> list[str]:
-        """One array for each grouping factor. The classic model's is empty, and it has none."""
-        return [self.array(values)] if values.size else []
+    def by_level(self, matrices: Sequence[Array]) -> list[str]:
+        """The classic model's one is empty, and it has none."""
+        return [self.array(matrix) for matrix in matrices if self._design.has_subjects]
+
+    def serial(self, parameters: Array) -> str | None:
+        return None if self._design.residual is None else self.array(parameters)
 
     def estimate(self, estimate: Estimate) -> dict[str, Any]:
         optimizer = {**_pick(estimate.optimizer, _OPTIMIZER), "trace": list(estimate.optimizer.trace)}
@@ -55,7 +60,8 @@ class _Writer:
             "deviance": estimate.deviance,
             "optimizer": optimizer,
             **self.several(estimate, _ESTIMATE),
-            "random_roots": self.by_level(estimate.random_root),
+            "random_roots": self.by_level(estimate.roots),
+            "serial": self.serial(estimate.serial),
         }
 
     def maxima(self, maxima: Maxima) -> list[dict[str, Any]]:
@@ -65,7 +71,7 @@ class _Writer:
 def write_fit(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
     analysis = fitted.analysis
     design, design_arrays = write_design(fitted.design)
-    writer = _Writer()
+    writer = _Writer(fitted.design)
     meta = {
         "design": design,
         "standardize": analysis.problem.standardize,
@@ -84,6 +90,7 @@ def write_fit(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
                 "failures": replicates.failures,
                 **writer.several(replicates, _REPLICATES),
                 "cov_re": writer.by_level(replicates.cov_re),
+                "serial": writer.serial(replicates.serial),
             }
             for plan, replicates in analysis.replicates.items()
         ],
@@ -95,16 +102,28 @@ class _Reader:
     """Checks each part of a fit against the sizes of its design."""
 
     def __init__(self, design: Design, arrays: Mapping[str, Array]) -> None:
-        self.arrays = arrays
-        self.k, self.r, self.q = len(design.x_names), len(design.response_names), len(design.z_names)
+        self.arrays, self._has_levels = arrays, design.has_subjects
+        self.k, self.r = len(design.x_names), len(design.response_names)
+        self._orders = [len(level.z_names) * self.r for level in design.levels]
+        self._serial = serial_structure(design)
 
     def array(self, entry: dict[str, Any], key: str, *shape: int | None, kind: str = "f", finite: bool = True) -> Array:
         return fields.array(key, self.arrays[entry[key]], shape, kind, finite)
 
-    def by_level(self, entry: dict[str, Any], key: str, *leading: int) -> Array:
-        names, shape = fields.of_type(key, entry[key], list), (*leading, self.q * self.r, self.q * self.r)
-        fields.require(len(names) == bool(self.q), f"{key} does not match the grouping factors")
-        return fields.array(key, self.arrays[names[0]], shape) if names else np.empty(shape)
+    def by_level(self, entry: dict[str, Any], key: str, *leading: int) -> tuple[Array, ...]:
+        names = fields.of_type(key, entry[key], list)
+        fields.require(len(names) == len(self._orders) * self._has_levels, f"{key} does not match the grouping factors")
+        found = [
+            fields.array(key, self.arrays[name], (*leading, size, size)) for name, size in zip(names, self._orders)
+        ]
+        return tuple(found or [np.empty((*leading, 0, 0))])
+
+    def serial(self, entry: dict[str, Any], *leading: int) -> Array:
+        return (
+            np.zeros((*leading, 0))
+            if self._serial is None
+            else self.array(entry, "serial", *leading, self._serial.size)
+        )
 
     def dimension(self, key: str, value: Any) -> int:
         return fields.integer(key, value, 0, self.r)
@@ -129,6 +148,7 @@ class _Reader:
             self.by_level(entry, "random_roots"),
             fields.number("deviance", entry["deviance"]),
             _optimizer(entry["optimizer"]),
+            self.serial(entry),
         )
 
     def maxima(self, entries: list[dict[str, Any]]) -> Maxima:
@@ -162,7 +182,9 @@ class _Reader:
             self.array(entry, "params", count, self.k, self.r),
             self.array(entry, "cov_resid", count, self.r, self.r),
         )
-        return Replicates(draws, u, params, cov_resid, self.by_level(entry, "cov_re", count), failures)
+        return Replicates(
+            draws, u, params, cov_resid, self.by_level(entry, "cov_re", count), self.serial(entry, count), failures
+        )
 
 
 def _optimizer(entry: dict[str, Any]) -> OptimizerRecord:
@@ -212,6 +234,5 @@ def read_fit(meta: dict[str, Any], arrays: Mapping[str, Array]) -> Fitted:
     u = reader.dimension("u", results["u"])
     is_fitted = analysis.chosen in analysis.maxima and u in (analysis.wider_maxima or analysis.maxima)
     fields.require(is_fitted, "the fit at the saved u is absent")
-    cov_type = check_choice("cov_type", results["cov_type"], COV_TYPES)
-    fitted = Fitted(analysis, u, cov_type, check_flag("correction", results["correction"]))
+    fitted = Fitted(analysis, u, *check_errors(results["cov_type"], results["correction"], options.reml))
     return relaxed(fitted) if check_flag("relaxed", results["relaxed"]) else fitted

@@ -1,6 +1,7 @@
 """Opening version 1 of the format.
 
-It differs from version 2 in three ways. The design has ``group``, ``group_labels`` and ``z_names`` in place of
+It has one level and no residual structure, and differs from version 2 in three ways.
+The design has ``group``, ``group_labels`` and ``z_names`` in place of
 ``levels``. A fit has one array, ``factor``, in place of ``random_roots``, and a bootstrap one ``cov_re``. And
 ``matrices`` holds only those of y, x and z that the formula did not give back, so the others are made by running it.
 """
@@ -60,13 +61,16 @@ def _as_version_2(
     matrices = design["matrices"] | {key: {"array": key} for key in absent}
     arrays |= {f"design/{key}": np.zeros((n_rows, width)) for key, width in zip("yxz", (r, k, q)) if key in absent}
     level = {"codes": design["group"], "labels": design["group_labels"], "term_names": design["z_names"]}
+    column = design["source"].get("group_column")
+    level |= {"blocks": [0] * q, "columns": [] if column is None else [column], "start": 0}
     levels = [{**level, "name": _name_of(design["group_labels"]), "z": matrices["z"]}] if q else []
+    later = {"subject": 0, "re_structure": "unstructured", "residual": None, "weights": None, "sources": {}}
 
     def fits(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
         return [entry | {"random_roots": [entry["factor"]][: len(levels)]} for entry in entries]
 
     return meta | {
-        "design": design | {"y": matrices["y"], "x": matrices["x"], "levels": levels, "suspect_responses": []},
+        "design": design | later | {"y": matrices["y"], "x": matrices["x"], "levels": levels, "suspect_responses": []},
         "results": meta["results"] | {"relaxed": False},
         "fits": fits(meta["fits"]),
         "later_fits": None if meta["later_fits"] is None else fits(meta["later_fits"]),
@@ -92,7 +96,8 @@ def _without_bytes(values: Any) -> Any:
 
 
 def _rebuilt(design: Design, absent: list[str]) -> Design:
-    design, encoder = replace(design, group_labels=_without_bytes(design.group_labels)), design.encoder
+    level, encoder = replace(design.levels[0], labels=_without_bytes(design.group_labels)), design.encoder
+    design = replace(design, levels=(level,))
     if not isinstance(encoder, FormulaEncoder):
         return design
     encoder = replace(encoder, columns={name: _without_bytes(column) for name, column in encoder.columns.items()})
@@ -105,7 +110,8 @@ def _rebuilt(design: Design, absent: list[str]) -> Design:
         if key == "y" and design.missing == "mean":
             fill_with_means(values)
         matrices[key] = values
-    return replace(design, **matrices, encoder=replace(encoder, matrices=tuple(matrices.values())))
+    encoder, level = replace(encoder, matrices=tuple(matrices.values())), replace(level, z=matrices["z"])
+    return replace(design, y=matrices["y"], x=matrices["x"], levels=(level,), encoder=encoder)
 
 
 def _check_likelihood(analysis: Analysis) -> None:
@@ -121,7 +127,7 @@ def _check_likelihood(analysis: Analysis) -> None:
 class _DesignWithoutData(Design):
     """Has the names, which label the estimates. Whatever needs the rows gets an error that says why it cannot."""
 
-    _LOST = ("y", "x", "z", "encoder")
+    _LOST = ("y", "x", "encoder")
 
     @classmethod
     def of(cls, design: Design, cause: str) -> Design:

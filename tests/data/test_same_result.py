@@ -276,7 +276,7 @@ def test_spellings_of_random_slopes(formula, options):
 
 def test_no_intercepts():
     design = build("y1 ~ (0 + t | id) - 1 + age")
-    assert (design.x_names, design.z_names, design.re_formula) == (("age",), ("t",), "0 + t")
+    assert (design.x_names, design.z_names) == (("age",), ("t",))
     assert_same(design, build("y1 ~ 0 + age", re_formula="0 + t"))
 
 

@@ -63,8 +63,8 @@ def test_derivatives_match_finite_differences(q, holes, u):
     rng = np.random.default_rng(0)
     data = make_model(q, holes)._problem.pooled
     axes = np.linalg.qr(rng.normal(size=(4, 4)))[0]
-    centre = Covariances(u, axes, rng.uniform(1, 3, 4), rng.normal(size=(4 * q, 4 * q)))
-    chart = Chart(centre)
+    centre = Covariances(u, axes, rng.uniform(1, 3, 4), (rng.normal(size=(4 * q, 4 * q)),))
+    chart = Chart(centre, data.structure)
     away = 0.1 * rng.normal(size=chart.size)
 
     def at(theta, reml=False):
@@ -92,12 +92,12 @@ def test_the_optimiser_for_large_models_finds_the_same_maxima(monkeypatch, q, ho
 
 def test_a_climb_leaves_a_false_boundary():
     model = make_model(2, False)
-    stuck = Covariances(4, np.eye(4), np.ones(4), np.zeros((8, 8)))
+    stuck = Covariances(4, np.eye(4), np.ones(4), (np.zeros((8, 8)),))
     assert -newton.maximize(model._problem.pooled, stuck).deviance / 2 == pytest.approx(model.fit(4).llf, abs=1e-6)
 
 
 def test_a_likelihood_that_is_not_finite_is_never_converged():
-    start = Covariances(4, np.eye(4), np.zeros(4), np.eye(4))
+    start = Covariances(4, np.eye(4), np.zeros(4), (np.eye(4),))
     assert not newton.maximize(make_model(1, False)._problem.pooled, start).converged
 
 

@@ -52,7 +52,6 @@ def test_bar_and_cbind_mean_the_same_as_the_options(terms, random, bar_first, cb
     right = f"({random}|id) + {terms}" if bar_first else f"{terms} + ( {random} | id )"
     design = build(f"{left} ~ {right}", DATA, groups=None)
     assert_same(design, build(f"y1 + np.log(y2) ~ {terms}", DATA, re_formula=random))
-    assert_same(design, build(f"y1 + np.log(y2) ~ {terms}", DATA, re_formula=design.re_formula))
 
 
 @seeded

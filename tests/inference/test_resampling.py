@@ -8,9 +8,9 @@ from scipy import stats
 from studies import model_of, with_holes
 
 from meenvelope import BootstrapWarning, MixedEnvelope, ResponseEnvelope
-from meenvelope.inference import refit
-from meenvelope.inference.intervals import bca_interval
-from meenvelope.inference.resampling import cluster_weights
+from meenvelope.inference.resampling import refit
+from meenvelope.inference.resampling.draws import cluster_weights
+from meenvelope.inference.resampling.intervals import bca_interval
 from meenvelope.simulation import simulate
 
 

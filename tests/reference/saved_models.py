@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 import meenvelope
 from meenvelope.datasets import load_castle
 
-NAMES = ("mixed", "classic")
+NAMES = ("mixed", "classic", "structured")  # version 1 has the first two
 NEW_ROWS = slice(50, 55)
 
 
@@ -41,6 +41,14 @@ def fit(name):
     if name == "classic":
         model = meenvelope.ResponseEnvelope.from_formula(f"{left} ~ {root} + post", data(name), missing="mean")
         return model.fit(1, method="em", n_boot=5)
+    if name == "structured":
+        options = {"time": "year", "residual": "ar1", "residual_by": "region", "weights": "poverty"}
+        model = meenvelope.MixedEnvelope.from_formula(
+            f"{left} ~ post + year + (1 | region/state)", data(name), re_structure="by_response", **options
+        )
+        results = model.fit(1, reml=True, correction="kenward-roger")
+        results.bootstrap(3, kind="parametric")
+        return results.relaxed
     formula = f"{left} ~ region + {member}(year, [2008, 2009]) + bs(poverty, df=3) + (center(year) | state)"
     return meenvelope.MixedEnvelope.from_formula(formula, data(name), time="day").fit(2, reml=True, n_boot=5)
 

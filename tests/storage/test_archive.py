@@ -11,7 +11,7 @@ from studies import model_of
 
 import meenvelope
 from meenvelope import MixedEnvelope, ResponseEnvelope
-from meenvelope.inference import refit
+from meenvelope.inference.resampling import refit
 
 
 def test_a_fresh_process_prints_and_predicts_the_same(holed_study, tmp_path):

@@ -35,7 +35,7 @@ def assert_identical(restored, design, data):
     pd.testing.assert_index_equal(restored.group_labels, design.group_labels, exact=True)
     if design.time is not None:
         pd.testing.assert_series_equal(restored.time, design.time)
-    for name in ("formula", "re_formula", "missing", "notes"):
+    for name in ("formula", "re_structure", "missing", "notes"):
         assert getattr(restored, name) == getattr(design, name)
     np.testing.assert_array_equal(restored.imputed, design.imputed)
     rows, expected = (each.encode(data, need_responses=True) for each in (restored, design))

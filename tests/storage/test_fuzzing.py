@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 import meenvelope
 
 REFERENCE = Path(__file__).parents[1] / "reference"
-FILES = [REFERENCE / f"version_{name}.meenvelope" for name in ("2_newest_mixed", "2_oldest_classic", "1_oldest_mixed")]
+NAMES = ("2_newest_mixed", "2_newest_structured", "2_oldest_classic", "1_oldest_mixed")
+FILES = [REFERENCE / f"version_{name}.meenvelope" for name in NAMES]
 ODD_VALUES = [None, True, -1, 0, 1, 9, 10**30, 0.5, float("nan"), "", "0", "3", "fit/1", [], [[]], {}, {"array": "1"}]
 ODD_VALUES += [{"range": [0, 10**12, 1]}, {"range_index": [0, 10**12, 1, None]}, {"import": ["numpy", "gone"]}]
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=100)

@@ -20,9 +20,10 @@ VERSION_1 = REFERENCE / "version_1.meenvelope"
 EXPECTED = json.loads((REFERENCE / "version_1.json").read_text())
 
 
-@pytest.mark.parametrize("name", saved_models.NAMES)
 @pytest.mark.parametrize("libraries", ["oldest", "newest"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(
+    ("version", "name"), [(1, "mixed"), (1, "classic"), *((2, name) for name in saved_models.NAMES)]
+)
 def test_a_file_gives_the_values_that_it_was_saved_with(version, libraries, name):
     prefix = REFERENCE / f"version_{version}_{libraries}_"
     with zipfile.ZipFile(f"{prefix}{name}.meenvelope") as archive:

@@ -5,36 +5,47 @@ from typing import NamedTuple
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.covariance.envelope import EnvelopePlace, EnvelopeStructure
+from meenvelope.estimation.covariance.envelope import EnvelopeChart, EnvelopePlace
+from meenvelope.estimation.covariance.level_chart import LevelChart
 from meenvelope.estimation.covariance.point import Covariances, Gradient
-from meenvelope.estimation.covariance.unstructured import Unstructured
-from meenvelope.estimation.covariance.vector import parameter_vector
+from meenvelope.estimation.covariance.structure import Structure
 
 
 class Place(NamedTuple):
     """A point of a chart, unpacked."""
 
     residual: EnvelopePlace
-    random_root: Array  # (qr, qr)
+    roots: tuple[Array, ...]
+    serial: Array
 
 
 class Chart:
-    def __init__(self, centre: Covariances) -> None:
+    """The parameters of R are their own coordinates, measured from the centre."""
+
+    def __init__(self, centre: Covariances, structure: Structure) -> None:
         self.centre = centre
-        r = len(centre.spread)
-        self.vector = vector = parameter_vector(r, len(centre.random_root) // r)
-        self.residual = EnvelopeStructure(centre, vector.residual)
-        self.random = Unstructured(centre, vector.random)
+        self.vector = vector = structure.vector
+        self.residual = EnvelopeChart(centre, vector.residual)
+        self.levels = [LevelChart(centre, *level) for level in zip(centre.roots, structure.levels, vector.levels)]
         self.size = vector.size
-        self.tilts = vector.residual.start + self.residual.tilts  # the coordinates that turn the envelope
-        self._strides = vector.join(residual=self.residual.strides, random=self.random.strides)
+        self.tilts = self.residual.tilts  # the coordinates that turn the envelope
+        self._ones = np.ones(len(centre.serial))
+        self._strides = vector.join(self.residual.strides, [level.strides for level in self.levels], self._ones)
+
+    @property
+    def bases(self) -> list[Array]:
+        """For each level, the basis in which the parameter vector holds its Σ_b."""
+        return [level.basis for level in self.levels]
 
     def place(self, theta: Array) -> Place:
-        return Place(self.residual.place(theta[self.residual.span]), self.random.place(theta[self.random.span]))
+        roots = tuple([level.place(theta[level.span]) for level in self.levels])
+        return Place(
+            self.residual.place(theta[self.residual.span]), roots, self.centre.serial + theta[self.vector.serial]
+        )
 
     def point(self, place: Place) -> Covariances:
         basis = self.residual.basis(place.residual)
-        return Covariances.from_root(self.centre.u, basis, place.residual.root, place.random_root)
+        return Covariances.from_root(self.centre.u, basis, place.residual.root, place.roots, place.serial)
 
     def stride(self, step: Array) -> float:
         """How far a step goes, where 1 is about as far as the chart can be trusted."""
@@ -42,18 +53,26 @@ class Chart:
 
     def gradient(self, gradient: Gradient, point: Covariances, place: Place) -> Array:
         """(P,) by the coordinates, from the gradient in the frame of the `point` at `place`."""
-        to_frame = point.whitener @ self.centre.root
-        return 2 * self.vector.join(
-            residual=self.residual.gradient(gradient, point.whitener, to_frame, place.residual),
-            random=self.random.gradient(gradient.random, point.whitener, to_frame, place.random_root),
-        )
+        whitener = point.whitener
+        to_frame = whitener @ self.centre.root
+        levels = [
+            level.gradient(slope, whitener, to_frame, root)
+            for level, slope, root in zip(self.levels, gradient.levels, place.roots)
+        ]
+        residual = self.residual.gradient(gradient, whitener, to_frame, place.residual)
+        return 2 * self.vector.join(residual, levels, gradient.serial / 2)
 
     def jacobian(self) -> Array:
         """(P,): the derivative of the parameter vector by the coordinates, which is diagonal at the centre."""
-        return self.vector.join(residual=self.residual.jacobian(), random=self.random.jacobian())
+        return self.vector.join(self.residual.jacobian(), [level.jacobian() for level in self.levels], self._ones)
+
+    def by_parameters(self, residual: Array, levels: list[Array], serial: Array) -> Array:
+        """(..., P): a gradient by the parameter vector, from those by Σ_ε, each Σ_b and R."""
+        in_bases = [level.part.lower(level.basis.T @ slope @ level.basis) for level, slope in zip(self.levels, levels)]
+        return 2 * self.vector.join(self.vector.residual.lower(residual), in_bases, serial / 2)
 
     def add_second_order(self, hessian: Array, gradient: Gradient, convex_boundary: bool) -> None:
         """Add to a (P, P) Hessian what the bending of the coordinates contributes at the centre."""
-        residual, random = self.residual, self.random
-        hessian[residual.span, residual.span] += residual.second_order(gradient.residual)
-        random.add_second_order(hessian[random.span, random.span], random.in_basis(gradient.random, convex_boundary))
+        hessian[self.residual.span, self.residual.span] += self.residual.second_order(gradient.residual)
+        for level, slope in zip(self.levels, gradient.levels):
+            level.add_second_order(hessian[level.span, level.span], level.in_basis(slope, convex_boundary))

@@ -1,4 +1,4 @@
-"""The structure of Σ_ε: reduced by the envelope, and otherwise free.
+"""Local coordinates for Σ_ε, which is reduced by the envelope, and otherwise free.
 
 In the frame of the centre, Σ_ε = K K' with K = Q C. C is block diagonal and lower triangular, with
 its diagonal on the log scale. Q is the Cayley transform of X = [[0, -Ã], [A, 0]], where Ã is A' scaled
@@ -12,8 +12,8 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.point import Covariances, Gradient
-from meenvelope.estimation.covariance.vector import Part, same_column
-from meenvelope.estimation.linalg import lower_indices, solve
+from meenvelope.estimation.covariance.vector import Part
+from meenvelope.estimation.linalg import solve
 
 
 class EnvelopePlace(NamedTuple):
@@ -22,23 +22,22 @@ class EnvelopePlace(NamedTuple):
     root: Array  # (r, r): of Σ_ε, for the responses
 
 
-class EnvelopeStructure:
+class EnvelopeChart:
     def __init__(self, centre: Covariances, part: Part) -> None:
-        self._centre, self.span = centre, part.span
+        self._centre, self._part, self.span = centre, part, part.span
         self.r, self.u = r, u = part.order, centre.u
-        self.rows, self.columns = lower_indices(r)
+        self.rows, self.columns = part.rows, part.columns
         self.tilts = np.flatnonzero((self.rows >= u) & (self.columns < u))  # A, row by row
         self._ratio = (centre.spread[u:, None] / centre.spread[:u]) ** 2
         self.strides = np.ones(part.size)
         self.strides[self.tilts] = np.sqrt(self._ratio).ravel()  # angles
-        self._flat = self.rows * r + self.columns
         self._unwhitened = centre.spread[:, None] / centre.spread
         self._identity = np.eye(r)
 
     def place(self, theta: Array) -> EnvelopePlace:
         r, u = self.r, self.u
         lower = np.zeros((r, r))
-        lower.put(self._flat, theta)
+        lower.put(self._part.flat, theta)
         lower.flat[:: r + 1] = np.exp(lower.diagonal())
         rotation = self._identity
         if len(self.tilts):
@@ -66,7 +65,7 @@ class EnvelopeStructure:
             resolvent = (rotation + self._identity).T / 2  # of (I - X / 2)', which is on both sides of dX in dQ
             by_generator = resolvent @ by_rotation @ resolvent
             by_lower[u:, :u] = by_generator[u:, :u] - by_generator[:u, u:].T * self._ratio
-        return by_lower.take(self._flat)
+        return by_lower.take(self._part.flat)
 
     def jacobian(self) -> Array:
         """The derivative of the part's parameters by the coordinates, which is diagonal at the centre."""
@@ -86,7 +85,7 @@ class EnvelopeStructure:
         """The Hessian of tr(slope K K') by the coordinates, for an (r, r) slope."""
         a, b, tilts = self.rows, self.columns, self.tilts
         half = np.zeros((len(a), len(a)))
-        first, second, rows, other_rows = same_column(self.r)
+        first, second, rows, other_rows = self._part.same_column
         half[first, second] = slope[rows, other_rows]
         diagonal = np.flatnonzero(a == b)
         half[diagonal, diagonal] += slope.diagonal()

@@ -1,54 +1,73 @@
 """The order of the covariance parameters as one vector, for derivatives and information matrices.
 
-The vector is a run of parts, each the lower triangle of a symmetric matrix. The parameter (a, b), a >= b, adds to
-the entries (a, b) and (b, a); a diagonal one adds twice.
+It holds Σ_ε, the serial structure, and each level's Σ_b from the subject outwards. So the parameters that act within
+the clusters of a level come first. The parameter (a, b), a >= b, of a symmetric matrix adds to the entries (a, b)
+and (b, a); a diagonal one adds twice.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.linalg import lower_indices
+from meenvelope.estimation.linalg import lower_indices, transposed
 
 
-@dataclass(frozen=True)
 class Part:
-    """The parameters of one symmetric matrix of this `order`, which begin at `start` in the vector."""
+    """The free entries of one symmetric matrix, row by row, which begin at `start` in the vector."""
 
-    order: int
-    start: int
-
-    @property
-    def size(self) -> int:
-        return self.order * (self.order + 1) // 2
-
-    @property
-    def span(self) -> slice:
-        return slice(self.start, self.start + self.size)
+    def __init__(self, order: int, entries: tuple[Array, Array], start: int) -> None:
+        self.order, (self.rows, self.columns) = order, entries
+        self.size = len(self.rows)
+        self.span = slice(start, start + self.size)
+        self.flat = self.rows * order + self.columns
 
     def lower(self, matrices: Array) -> Array:
         """From (..., order, order) to (..., size)."""
-        return matrices[(..., *lower_indices(self.order))]
+        return matrices[..., self.rows, self.columns]
+
+    @cached_property
+    def same_column(self) -> tuple[Array, Array, Array, Array]:
+        """The pairs of parameters that share a column, and their rows."""
+        members = [np.flatnonzero(self.columns == column) for column in range(self.order)] or [self.rows]
+        first = np.concatenate([np.repeat(some, len(some)) for some in members])
+        second = np.concatenate([np.tile(some, len(some)) for some in members])
+        return first, second, self.rows[first], self.rows[second]
+
+    def times(self, vectors: Array) -> Array:
+        """Each parameter's matrix times (..., order) vectors: (..., size, order)."""
+        products, each = np.zeros((*vectors.shape[:-1], self.size, self.order)), np.arange(self.size)
+        products[..., each, self.rows] = vectors[..., self.columns]
+        products[..., each, self.columns] += vectors[..., self.rows]
+        return products
+
+    def forms(self, vectors: Array) -> Array:
+        """(size, t, t): the sum of F' E F for each parameter's matrix E, over (count, order, t) matrices F."""
+        count, _, t = vectors.shape
+        forms = np.empty((self.size, t, t))
+        bounds = np.searchsorted(self.rows, np.arange(self.order + 1))
+        for row, (start, stop) in enumerate(zip(bounds, bounds[1:])):
+            others = vectors[:, self.columns[start] : row + 1].reshape(count, (stop - start) * t)
+            products = (others.T @ vectors[:, row]).reshape(stop - start, t, t)
+            forms[start:stop] = products + transposed(products)
+        return forms
 
 
 class ParameterVector:
-    """Σ_ε, then Σ_b."""
+    def __init__(self, r: int, n_serial: int, levels: Sequence[tuple[int, tuple[Array, Array]]]) -> None:
+        """`levels` gives the order of each Σ_b and its free entries."""
+        self.residual = Part(r, lower_indices(r), 0)
+        self.serial = slice(self.residual.size, self.residual.size + n_serial)
+        self.levels: list[Part] = []
+        self.size = self.serial.stop
+        for order, entries in levels:
+            self.levels.append(Part(order, entries, self.size))
+            self.size = self.levels[-1].span.stop
 
-    def __init__(self, r: int, q: int) -> None:
-        self.residual = Part(r, 0)
-        self.random = Part(q * r, self.residual.span.stop)
-        self.size = self.random.span.stop
-
-    def join(self, *, residual: Array, random: Array) -> Array:
+    def join(self, residual: Array, levels: Sequence[Array], serial: Array | None = None) -> Array:
         """(..., P), from each part's (..., size) values."""
-        return np.concatenate([residual, random], axis=-1)
-
-    def pack(self, *, residual: Array, random: Array) -> Array:
-        """(..., P), from each part's (..., order, order) matrices."""
-        return self.join(residual=self.residual.lower(residual), random=self.random.lower(random))
+        return np.concatenate([residual, *levels] if serial is None else [residual, serial, *levels], axis=-1)
 
     def symmetric(self, blocks: Mapping[tuple[Part, Part], Array]) -> Array:
         """(P, P), from one block for each pair of parts."""
@@ -57,16 +76,3 @@ class ParameterVector:
             matrix[second.span, first.span] = block.T
             matrix[first.span, second.span] = block
         return matrix
-
-
-@lru_cache(maxsize=16)
-def parameter_vector(r: int, q: int) -> ParameterVector:
-    return ParameterVector(r, q)
-
-
-@lru_cache(maxsize=8)
-def same_column(order: int) -> tuple[Array, Array, Array, Array]:
-    """The pairs of a part's parameters that share a column, and their rows."""
-    rows, columns = lower_indices(order)
-    first, second = np.nonzero(columns[:, None] == columns)
-    return first, second, rows[first], rows[second]

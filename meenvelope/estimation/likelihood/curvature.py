@@ -1,6 +1,6 @@
-"""Second derivatives of the deviance by B, Σ_ε and Σ_b, in the frame.
+"""Second derivatives of the deviance by B and the covariances, in the frame.
 
-The parameters are those of `ParameterVector`, with Σ_b in a given orthogonal basis. Each block is
+The parameters are those of `ParameterVector`, with Σ_b in a given basis. For the paper's model each block is
 tr(V_a V⁻¹ V_b Q) summed over classes, which is one matrix product followed by a reshuffle of its entries.
 """
 
@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from meenvelope._typing import Array
+from meenvelope.estimation.likelihood.directions import Directions
 from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.likelihood.precision import as_pairs, load
 from meenvelope.estimation.linalg import lower_indices, lower_positions, transposed
@@ -59,8 +60,26 @@ def _cross_traces(gram: Array, k: int, r: int, size: int) -> Array:
     return 2 * (entries[:, a, b] + entries[:, b, a])
 
 
-def curvature(evaluation: Evaluation, basis: Array, expected: bool = False) -> Curvature:
-    """The Hessian, or its expectation, which is twice the Fisher information. `basis` is (qr, qr)."""
+def curvature(evaluation: Evaluation, bases: list[Array], expected: bool = False) -> Curvature:
+    """The Hessian, or its expectation, which is twice the Fisher information. `bases` are as in `Directions`."""
+    if evaluation.data.structure.is_papers:
+        return _papers_curvature(evaluation, bases[0], expected)
+    directions, mean = Directions(evaluation, bases), 2 * evaluation.information
+    traces = directions.traces()
+    if expected:
+        return Curvature(mean, np.zeros((len(mean), len(traces))), traces)
+    observed = 2 * directions.gram([solved[:, None] for solved in evaluation.solved]) - traces
+    return Curvature(mean, 2 * directions.cross(), observed + directions.second_order())
+
+
+def restricted_terms(evaluation: Evaluation, bases: list[Array]) -> Array:
+    """(P, P): what integrating out B adds to the observed Hessian, and takes from the expected one."""
+    directions, solved = Directions(evaluation, bases), evaluation.solved_changes(evaluation.free_changes)
+    slopes = directions.slopes(solved).reshape(evaluation.data.vector.size, -1)
+    return 2 * directions.gram(solved) - slopes @ slopes.T
+
+
+def _papers_curvature(evaluation: Evaluation, basis: Array, expected: bool) -> Curvature:
     k, r, qr = evaluation.data.k, evaluation.data.r, len(basis)
     packed = np.ravel_multi_index(lower_indices(qr), (qr, qr)) if qr else np.zeros(0, dtype=int)
     residual, mixed = np.zeros((r * r, r * r)), np.zeros((r * qr, r * qr))
@@ -95,9 +114,9 @@ def curvature(evaluation: Evaluation, basis: Array, expected: bool = False) -> C
     covariance = vector.symmetric(
         {
             (vector.residual, vector.residual): _traces(residual, r, r),
-            (vector.residual, vector.random): _traces(mixed, r, qr),
-            (vector.random, vector.random): _traces(random, qr, qr, packed=True),
+            (vector.residual, vector.levels[0]): _traces(mixed, r, qr),
+            (vector.levels[0], vector.levels[0]): _traces(random, qr, qr, packed=True),
         }
     )
-    cross = vector.join(residual=_cross_traces(mean_residual, k, r, r), random=_cross_traces(mean_random, k, r, qr))
+    cross = vector.join(_cross_traces(mean_residual, k, r, r), [_cross_traces(mean_random, k, r, qr)])
     return Curvature(2 * evaluation.information, cross, covariance)

@@ -30,7 +30,7 @@ def mean_jacobian(chart: Chart, evaluation: Evaluation) -> Array:
 
 def first_order(chart: Chart, evaluation: Evaluation, diagonal: Array, expected: bool) -> JointHessian:
     """J' H J, which is the whole Hessian in expectation. `diagonal` is the (P,) part of J for the covariances."""
-    second = curvature(evaluation, chart.random.basis, expected)
+    second = curvature(evaluation, chart.bases, expected)
     cross = second.cross * diagonal
     inner = second.covariance * diagonal * diagonal[:, None]
     if len(chart.tilts):

@@ -40,7 +40,7 @@ class DensePrecision:
     def __init__(self, bucket: Bucket, covariances: Covariances) -> None:
         self.bucket = bucket
         count, _, m, r = bucket.y.shape
-        random_root = covariances.frame_random_root
+        random_root = covariances.frame_roots[0]
         if bucket.z.shape[-1] == 1:  # every V has the eigenvectors of Σ_b
             vectors, values = left_singular(random_root)
             variances = 1 + bucket.z_pairs * values**2
@@ -100,7 +100,16 @@ class PatternPrecisions:
 
 
 class LowRankPrecision:
-    """V⁻¹ = W - U U', where W is block diagonal with one pattern's inverse for each row."""
+    """V⁻¹ = W - U U', where W is block diagonal with one pattern's inverse for each row.
+
+    U has a column for each of a subject's standardised unknowns ξ, which give its random effects as `loadings` ξ.
+    Given the responses, their covariance is `inner_root`' `inner_root`.
+    """
+
+    rows: Array  # (C, m, r, r): the blocks of W
+    low_rank: Array  # (C, m r, size): U
+    loadings: Array  # (qr, size)
+    inner_root: Array  # (C, size, size)
 
     def __init__(self, bucket: Bucket, covariances: Covariances, patterns: PatternPrecisions) -> None:
         assert bucket.pattern is not None
@@ -110,9 +119,9 @@ class LowRankPrecision:
         self.rows = inverses[bucket.pattern]
         self._logdets = logdets[bucket.pattern].sum(axis=1)
         # Orthogonal columns grade the inner matrix, which keeps its Cholesky root accurate.
-        vectors, values = left_singular(covariances.frame_random_root)
-        self.random_root = vectors * values
-        loaded = load(bucket.z, self.random_root, r)
+        vectors, values = left_singular(covariances.frame_roots[0])
+        self.loadings = vectors * values
+        loaded = load(bucket.z, self.loadings, r)
         size = len(values)
         weighted = (self.rows @ loaded.reshape(count, m, r, size)).reshape(count, m * r, size)
         self.inner_root, inner_logdets = inverse_root(transposed(loaded) @ weighted + np.eye(size))
@@ -120,9 +129,9 @@ class LowRankPrecision:
         self.low_rank = weighted @ transposed(self.inner_root).copy()
 
     def _projected(self, columns: Array) -> Array:
-        """(columns ⊗ I)' U for (C, s, m, a) columns: (C, s, a r, qr)."""
+        """(columns ⊗ I)' U for (C, s, m, a) columns: (C, s, a r, size)."""
         count, s, m, a = columns.shape
-        r, size = self.rows.shape[-1], self.low_rank.shape[-1]
+        r, size = self.bucket.y.shape[-1], self.low_rank.shape[-1]
         left = transposed(columns).reshape(count, s * a, m)
         return (left @ self.low_rank.reshape(count, m, r * size)).reshape(count, s, a * r, size)
 
@@ -138,7 +147,7 @@ class LowRankPrecision:
         bucket = self.bucket
         count, _, m, r = bucket.y.shape
         weight = np.sqrt(bucket.count)[:, None, None, None]
-        low_rank = transposed(self.low_rank.reshape(count, m, r, len(self.random_root)) * weight).reshape(-1, r)
+        low_rank = transposed(self.low_rank.reshape(count, m, r, self.low_rank.shape[-1]) * weight).reshape(-1, r)
         rows = np.repeat(bucket.count, m) @ self.rows.reshape(-1, r * r)
         return Sums(
             float(bucket.count @ self._logdets),
@@ -152,7 +161,8 @@ class LowRankPrecision:
         z = self.bucket.z
         count, m, r, _ = self.rows.shape
         q = z.shape[2]
-        low_rank = self.low_rank.reshape(count, m, r, q * r).swapaxes(1, 2).reshape(count, r, m * q * r)
+        size = self.low_rank.shape[-1]
+        low_rank = self.low_rank.reshape(count, m, r, size).swapaxes(1, 2).reshape(count, r, m * size)
         squares = np.einsum("cja,cjb->cabj", z, z).reshape(count, q * q, m) @ self.rows.reshape(count, m, r * r)
         projected = self._projected(z[:, None])[:, 0]
         return (

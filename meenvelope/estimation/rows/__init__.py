@@ -1,5 +1,5 @@
 """The rows of a study on their way to the likelihood.
 
-`WorkingRows` are the design's rows in orthonormal coordinates. `RotatedRows` are those rotated once, subject by
-subject. `PooledRows` are those weighted and pooled, and are all that the likelihood reads.
+`Rows` are the user's. `WorkingRows` are those in orthonormal coordinates. A `RowSource` has sorted them into classes
+that still know their units. `PooledRows` are those weighted and pooled, and are all that the likelihood reads.
 """

@@ -1,12 +1,13 @@
 """A batch of equally shaped subjects that fits in cache."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
 from meenvelope._typing import Array
+from meenvelope.estimation.covariance.serial import Entries, Serial
 
 CHUNK_CELLS = 2**18  # of the largest array made for one bucket, so that it stays in cache
 _FEW_COLUMNS = 8  # of x: their pair weights are small enough to keep whatever r is
@@ -24,10 +25,14 @@ class Bucket:
     y: Array  # (C, s, m, r), zero where missing
     count: Array  # (C,) how many subjects the class stands for
     pattern: Array | None = None  # (C, m) rows of PooledRows.patterns; None if nothing is missing
+    time: Array | None = None  # (C, m), NaN for padding; None without a serial structure
+    variant: Array | None = None  # (C, m) of R
+    outer_z: Array | None = None  # (C, s, m, Σq); None without outer levels
+    clusters: Array | None = None  # (C, outer levels): all the members of a class are in the same ones
 
     def take(self, rows: slice | Array) -> "Bucket":
-        pattern = None if self.pattern is None else self.pattern[rows]
-        return Bucket(self.z[rows], self.x[rows], self.y[rows], self.count[rows], pattern)
+        arrays = (getattr(self, field.name) for field in fields(self))
+        return Bucket(*(None if array is None else array[rows] for array in arrays))  # type: ignore[arg-type]
 
     def slices(self, cells_per_class: int) -> Iterator[slice]:
         total = len(self.count)
@@ -36,8 +41,14 @@ class Bucket:
 
     def chunks(self) -> list["Bucket"]:
         _, s, m, r = self.y.shape
-        width = m if self.pattern is None else max(self.z.shape[2], 1)
-        return [self.take(rows) for rows in self.slices(m * r * max(width * r, s))]
+        width = m if self.pattern is None and self.time is None else max(self.z.shape[2], 1)
+        cells = m * r * max(width * r, s) if self.time is None else m * max(m, r * r, r * s, width * r * r)
+        return [self.take(rows) for rows in self.slices(cells)]
+
+    def serial_entries(self, serial: Serial | None) -> Entries | None:
+        if serial is None or self.time is None or self.variant is None:
+            return None
+        return serial.entries(self.time, self.variant)
 
     @cached_property
     def z_pairs(self) -> Array:

@@ -4,10 +4,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from meenvelope._typing import Array
-from meenvelope.estimation.covariance.vector import ParameterVector, parameter_vector
+from meenvelope.estimation.covariance.serial import Entries
+from meenvelope.estimation.covariance.structure import Structure
+from meenvelope.estimation.covariance.vector import ParameterVector
 from meenvelope.estimation.rows.bucket import Bucket
+from meenvelope.estimation.rows.by_unit import clusters_of
+from meenvelope.estimation.rows.grouping import summation
 from meenvelope.estimation.rows.strata import Strata, split_strata
 from meenvelope.estimation.rows.working import Coordinates
 
@@ -21,8 +26,9 @@ class PooledRows:
     coordinates: Coordinates
     scale: Array  # (r,) the responses have been divided by this
     n_rows: float
-    n_groups: float
+    n_clusters: tuple[float, ...]  # of each level
     n_cells: Array  # (r,) observed values of each response
+    log_weights: float  # of the observed cells, summed
 
     @property
     def k(self) -> int:
@@ -34,15 +40,23 @@ class PooledRows:
 
     @property
     def q(self) -> int:
-        return len(self.coordinates.z_basis)
+        return len(self.coordinates.z_bases[0])
 
     @property
     def r(self) -> int:
         return len(self.scale)
 
     @property
+    def n_groups(self) -> float:
+        return self.n_clusters[0]
+
+    @property
+    def structure(self) -> Structure:
+        return self.coordinates.structure
+
+    @property
     def vector(self) -> ParameterVector:
-        return parameter_vector(self.r, self.q)
+        return self.structure.vector
 
     def n_parameters(self, u: int) -> int:
         return (self.k - self.p) * self.r + self.p * u + self.vector.size
@@ -50,11 +64,24 @@ class PooledRows:
     @cached_property
     def constant(self) -> float:
         """The part of the deviance that no parameter moves."""
-        return float(self.n_cells @ (np.log(2 * np.pi) + 2 * np.log(self.scale)))
+        return float(self.n_cells @ (np.log(2 * np.pi) + 2 * np.log(self.scale))) - self.log_weights
 
     @cached_property
     def strata(self) -> Strata:
         return split_strata(self.buckets, self.n_rows, self.n_groups)
+
+    @cached_property
+    def serial_entries(self) -> list[Entries | None]:
+        """For each bucket."""
+        return [bucket.serial_entries(self.structure.serial) for bucket in self.buckets]
+
+    @cached_property
+    def cluster_sums(self) -> list[list[sparse.csc_array]]:
+        """For each outer level and bucket, the (clusters, C) matrix that adds up its classes."""
+        return [
+            [summation(clusters_of(bucket)[:, i], int(count)) for bucket in self.buckets]
+            for i, count in enumerate(self.n_clusters[1:])
+        ]
 
     def x_gram(self, response: int | None = None) -> Array:
         """(k, k): X'X over all rows, or over those in which one response is observed."""

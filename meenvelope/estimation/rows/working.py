@@ -1,26 +1,33 @@
 """The rows of a study in well-conditioned coordinates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from meenvelope._typing import Array
+from meenvelope.estimation.covariance.blocks import BlockDiagonal
+from meenvelope.estimation.covariance.serial import Serial
+from meenvelope.estimation.covariance.structure import RandomStructure, Structure
+from meenvelope.estimation.covariance.unstructured import Unstructured
 from meenvelope.estimation.linalg import row_blocks, triangular_root
+from meenvelope.estimation.rows.grouping import gather_padded
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The map between the user's columns and the orthonormal ones.
+    """The map between the user's columns and the orthonormal ones, and the covariances' structure in those.
 
-    The working columns are ``x @ x_basis``, ``z @ z_basis`` and ``y - x @ x_basis @ offset``.
+    The working columns are ``x @ x_basis``, each level's ``z @ z_basis``, and ``y - x @ x_basis @ offset``.
     """
 
     order: Array  # (k, k): x @ order has the unconstrained columns first, then the p constrained ones
     x_basis: Array  # (k, k)
-    z_basis: Array  # (q, q)
+    z_bases: tuple[Array, ...]  # (q, q)
     offset: Array  # (k, r)
     p: int
     x_log_scales: Array  # (k,): REML depends on the scale of x, so it has to be given back
+    structure: Structure
 
     def coefficients(self, working: Array) -> Array:
         return self.x_basis @ (working + self.offset)
@@ -28,11 +35,11 @@ class Coordinates:
     def working_coefficients(self, coefficients: Array) -> Array:
         return np.linalg.solve(self.x_basis, coefficients) - self.offset
 
-    def random_root(self, working: Array) -> Array:
-        return change_random_terms(self.z_basis, working)
+    def roots(self, working: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(change_random_terms(basis, root) for basis, root in zip(self.z_bases, working))
 
-    def working_random_root(self, root: Array) -> Array:
-        return change_random_terms(np.linalg.inv(self.z_basis), root)
+    def working_roots(self, roots: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(change_random_terms(np.linalg.inv(basis), root) for basis, root in zip(self.z_bases, roots))
 
 
 def change_random_terms(basis: Array, root: Array) -> Array:
@@ -41,34 +48,102 @@ def change_random_terms(basis: Array, root: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class WorkingRows:
-    """Rows in working coordinates. `y` is NaN where a response is missing."""
+class LevelRows:
+    z: Array  # (N, q)
+    group: Array  # (N,) codes below `count`
+    count: int
+
+
+@dataclass(frozen=True)
+class Visits:
+    """What R depends on."""
+
+    time: Array  # (N,)
+    variant: Array  # (N,) codes
+
+    def of(self, rows: Array) -> tuple[Array, Array]:
+        """For a table of rows padded with -1."""
+        return gather_padded(self.time, rows, np.nan), gather_padded(self.variant, rows)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`y` is NaN where a response is missing."""
 
     x: Array  # (N, k)
     y: Array  # (N, r)
-    z: Array  # (N, q)
-    group: Array  # (N,)
-    n_groups: int
+    levels: tuple[LevelRows, ...]
+    visits: Visits | None = None
+    weights: Array | None = None  # (N,)
+
+    @property
+    def z(self) -> Array:
+        return self.levels[0].z
+
+    @property
+    def group(self) -> Array:
+        return self.levels[0].group
+
+    @property
+    def n_groups(self) -> int:
+        return self.levels[0].count
+
+    @property
+    def units(self) -> LevelRows:
+        return self.levels[-1]
+
+    def weighted(self, columns: Array) -> Array:
+        return columns if self.weights is None else columns * np.sqrt(self.weights)[:, None]
+
+    def unweighted(self, columns: Array) -> Array:
+        return columns if self.weights is None else columns / np.sqrt(self.weights)[:, None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorkingRows(Rows):
+    """Rows in working coordinates, each multiplied by the root of its weight."""
+
     coordinates: Coordinates
 
-    def with_responses(self, y: Array) -> "WorkingRows":
-        return replace(self, y=y)
+    @classmethod
+    def of(cls, rows: Rows, coordinates: Coordinates) -> "WorkingRows":
+        x, y = rows.weighted(rows.x) @ coordinates.x_basis, rows.weighted(rows.y)
+        centred = np.empty(y.shape)
+        for part in row_blocks(*y.shape):
+            centred[part] = y[part] - x[part] @ coordinates.offset
+        levels = (replace(one, z=rows.weighted(one.z) @ basis) for one, basis in zip(rows.levels, coordinates.z_bases))
+        return cls(x, centred, tuple(levels), rows.visits, rows.weights, coordinates=coordinates)
+
+    @property
+    def outer_z(self) -> Array:
+        """(N, Σq): the outer levels' columns, side by side."""
+        return np.hstack([self.x[:, :0], *(level.z for level in self.levels[1:])])
 
 
-def make_working_rows(y: Array, x: Array, z: Array, group: Array, free: Array, constrained: Array) -> WorkingRows:
-    """Orthonormalise x, with its unconstrained columns first, and z; take from y what those columns fit."""
-    n_groups = int(group.max()) + 1
-    n_free = free.shape[1]
-    order = np.hstack([free, constrained])
+def find_coordinates(
+    rows: Rows, free: Array, constrained: Array, blocks: Sequence[Array | None], serial: Serial | None
+) -> Coordinates:
+    """Orthonormalise x, with its unconstrained columns first, and each z; take from y what those columns fit.
+
+    `blocks` has for each level the labels that `BlockDiagonal` takes, or None.
+    """
+    n_free, r = free.shape[1], rows.y.shape[1]
+    order, x = np.hstack([free, constrained]), rows.weighted(rows.x)
     x_root = triangular_root(triangular_root(x) @ order)
     x_basis = order @ np.linalg.inv(x_root)
-    z_basis = np.linalg.inv(triangular_root(z)) * np.sqrt(n_groups) if z.size else np.zeros((0, 0))
-    x = x @ x_basis
-    missing = np.isnan(y)
-    offset = np.zeros((x.shape[1], y.shape[1]))
-    offset[:n_free] = x[:, :n_free].T @ (np.where(missing, np.nanmean(y, axis=0), y) if missing.any() else y)
-    coordinates = Coordinates(order, x_basis, z_basis, offset, constrained.shape[1], np.log(np.abs(np.diag(x_root))))
-    centred = np.empty(y.shape)
-    for rows in row_blocks(*y.shape):
-        centred[rows] = y[rows] - x[rows] @ offset
-    return WorkingRows(x, centred, z @ z_basis, group, n_groups, coordinates)
+    z_bases = tuple(
+        np.linalg.inv(triangular_root(rows.weighted(one.z))) * np.sqrt(one.count) if one.z.size else np.zeros((0, 0))
+        for one in rows.levels
+    )
+    missing = np.isnan(rows.y)
+    filled = np.where(missing, np.nanmean(rows.y, axis=0), rows.y) if missing.any() else rows.y
+    offset = np.zeros((x.shape[1], r))
+    offset[:n_free] = (x @ x_basis[:, :n_free]).T @ rows.weighted(filled)
+    levels: list[RandomStructure] = [
+        Unstructured(len(basis) * r) if labels is None else BlockDiagonal(labels, basis)
+        for labels, basis in zip(blocks, z_bases)
+    ]
+    x_log_scales = np.log(np.abs(np.diag(x_root)))
+    return Coordinates(
+        order, x_basis, z_bases, offset, constrained.shape[1], x_log_scales, Structure(r, levels, serial)
+    )

@@ -7,6 +7,7 @@ from meenvelope.estimation.rows.pooled import PooledRows
 
 _EVALUATION_CALL, _EVALUATION_BUCKET = 150.0, 80.0  # Python's overhead for a call, and for each bucket in it
 _HESSIAN_CALL, _HESSIAN_BUCKET = 300.0, 150.0
+_DIRECTIONS_BUCKET = 700.0  # the same for each level in the general Hessian
 _PER_PRECISION_ENTRY = 0.015  # passes over memory, for each entry of an array
 _PER_GATHERED_ENTRY = 0.04
 _PER_PRODUCT_ENTRY = 0.02
@@ -21,11 +22,20 @@ _NEWTON_EVALUATIONS, _NEWTON_HESSIANS = 12, 4  # in a typical climb with Hessian
 _DIAGONAL_EVALUATIONS = 60  # and in one without
 
 
+def _outer_effects(data: PooledRows) -> int:
+    return sum(level.order for level in data.structure.levels[1:])
+
+
 def evaluation_cost(data: PooledRows) -> float:
     cost = _EVALUATION_CALL + (data.k * data.r) ** 3 / _SOLVE_RATE
     for bucket in data.buckets:
         count, _, m, r = bucket.y.shape
         size = m * r if bucket.pattern is None else max(data.q, 1) * r
+        if not data.structure.is_papers:
+            passes = data.k + r * (1 + _outer_effects(data))
+            cost += (
+                _EVALUATION_BUCKET * (len(data.n_clusters) + 1) + bucket.x[..., 0].size * passes * _PER_PRODUCT_ENTRY
+            )
         cost += _EVALUATION_BUCKET + count * m * r * size * (_PER_PRECISION_ENTRY + size / _SMALL_INVERSE_RATE)
     return cost + (len(data.patterns) > 2) * len(data.patterns) * data.r**2 * _PER_GATHERED_ENTRY
 
@@ -35,7 +45,11 @@ def hessian_cost(data: PooledRows) -> float:
     size = data.vector.size
     cost = _HESSIAN_CALL + size**2 * _PER_GATHERED_ENTRY + size**3 / _CHOLESKY_RATE
     for bucket in data.buckets:
-        count, _, m, r = bucket.y.shape
+        count, s, m, r = bucket.y.shape
+        if not data.structure.is_papers:
+            moved = count * (m * r + s * (2 + 2 * _outer_effects(data))) * m * r * size
+            cost += _DIRECTIONS_BUCKET * len(data.n_clusters) + moved * (_PER_PRODUCT_ENTRY + size / _SOLVE_RATE)
+            continue
         products = r**3 * (r + data.k) * (m * m + m * data.q**2) + size**2
         cost += _HESSIAN_BUCKET + count * (products / _BATCHED_PRODUCT_RATE + (m * r) ** 2 * _PER_PRODUCT_ENTRY)
     return cost

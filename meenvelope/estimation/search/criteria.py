@@ -66,6 +66,8 @@ def bartlett_correction(standard: Evaluation) -> float:
     subjects, the other random terms' r values act as covariates and cost a degree of freedom each.
     """
     data = standard.data
+    if not data.p:
+        return 1.0
     total = 0.0
     for stratum in sort_effects(standard):
         tested = len(stratum.effects)

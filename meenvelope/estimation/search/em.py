@@ -22,8 +22,8 @@ _SETTLED = "the relative change in the estimates is below the tolerance"
 def paper_start(data: PooledRows, u: int) -> tuple[Covariances, Array]:
     """Zero coefficients and identity covariances, in the user's own columns."""
     coordinates = data.coordinates
-    random_root = coordinates.working_random_root(np.eye(data.q * data.r))
-    return Covariances(u, np.eye(data.r), np.ones(data.r), random_root), -coordinates.offset / data.scale
+    roots = coordinates.working_roots([np.eye(data.q * data.r)])
+    return Covariances(u, np.eye(data.r), np.ones(data.r), roots), -coordinates.offset / data.scale
 
 
 def _step(evaluation: Evaluation, gram: Array, u: int) -> tuple[Covariances, Array]:
@@ -39,12 +39,12 @@ def _step(evaluation: Evaluation, gram: Array, u: int) -> tuple[Covariances, Arr
     inside, outside = basis[:, :u], basis[:, u:]
     explained[first:] = explained[first:] @ inside @ inside.T
     blocks = block_diag(psd_root(inside.T @ residual @ inside), psd_root(outside.T @ total @ outside))
-    random_root = old.frame_random_root
+    random_root = old.frame_roots[0]
     if random_root.size:
-        random_root = old.random_root @ psd_root(
-            np.eye(len(random_root)) - random_root.T @ gradient.random @ random_root / data.n_groups
+        random_root = old.roots[0] @ psd_root(
+            np.eye(len(random_root)) - random_root.T @ gradient.levels[0] @ random_root / data.n_groups
         )
-    covariances = Covariances.from_root(u, basis, basis @ blocks / np.sqrt(data.n_rows), random_root)
+    covariances = Covariances.from_root(u, basis, basis @ blocks / np.sqrt(data.n_rows), (random_root,), old.serial)
     return covariances, np.linalg.solve(root, explained)
 
 

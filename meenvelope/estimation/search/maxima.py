@@ -11,14 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from meenvelope._typing import Array
 from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.likelihood.evaluation import Evaluation, try_evaluation
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.search.costs import climb_cost
 from meenvelope.estimation.search.grassmann import distances
 from meenvelope.estimation.search.newton import ABANDONED, MAX_STEPS, Fit, maximize
-from meenvelope.estimation.search.starts import EnvelopeStarts, off_boundary, standard_start
+from meenvelope.estimation.search.starts import EnvelopeStarts, off_boundary, standard_starts
 from meenvelope.estimation.search.surrogate import SAME_SUBSPACE, Surrogate
 
 RIVAL_GAP = 30.0  # in deviance: local maxima this close are kept, because they can win in a resample
@@ -40,9 +39,10 @@ class Search:
 
     def __init__(self, data: PooledRows, max_steps: int = MAX_STEPS) -> None:
         self.data, self.max_steps = data, max_steps
-        self.maxima: dict[int, list[Fit]] = {data.r: [maximize(data, standard_start(data), max_steps=max_steps)]}
-        self._starts = {data.r: 1}
-        self._tried: dict[int, list[Array]] = {}
+        self.maxima: dict[int, list[Fit]] = {}
+        self._starts: dict[int, int] = {}
+        for start in standard_starts(data):
+            self._record(maximize(data, start, max_steps=max_steps))
         self._swept: dict[tuple[int, int], float] = {}
         self._climbs = int(np.clip(_CLIMB_BUDGET / climb_cost(data), _FEWEST_CLIMBS, _MOST_CLIMBS))
 
@@ -120,11 +120,8 @@ class Search:
         bases = surrogate.neighbours(covariances.axes, source, target)
         if target:
             bases = bases[np.argsort(surrogate.objective(bases, target), kind="stable")]
-        lifted = off_boundary(covariances, data.n_groups)
-        starts = [
-            Covariances.from_root(target, basis, covariances.root, lifted.random_root)
-            for basis in bases[: self._climbs]
-        ]
+        lifted = off_boundary(covariances, data)
+        starts = [lifted.with_residual(target, basis, covariances.root) for basis in bases[: self._climbs]]
         evaluations = (try_evaluation(data, start) for start in starts)
         deviances = [np.inf if evaluation is None else evaluation.deviance for evaluation in evaluations]
         for i in np.argsort(deviances, kind="stable")[: 1 + self._climbs // _CLIMBS_PER_SWEPT]:

@@ -9,6 +9,7 @@ from meenvelope._typing import Array
 from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.likelihood.hessian import mean_jacobian, observed_hessian
+from meenvelope.estimation.likelihood.serial_precision import SerialPrecision
 from meenvelope.estimation.linalg import cholesky_solve
 
 Solver = Callable[[Array], Array]
@@ -19,6 +20,7 @@ _DAMPING_GROWTH, _DAMPING_TRIES = 4, 40  # together they outgrow any finite Hess
 _EXPECTED_SHARE = 0.5  # of the expected diagonal, as a floor under the scale of the damping
 _RESIDUAL_FLOOR = 1e-2  # keeps a tilt between equal eigenvalues, which has no curvature, from a huge step
 _RANDOM_FLOOR = 1e-3  # the same for a column of Σ_b's root that is zero
+_SERIAL_FLOOR = 1e-6  # the same for a correlation that has decayed to nothing
 
 
 def _damped_root(matrix: Array, scale: Array, damping: float) -> tuple[Array, float]:
@@ -41,44 +43,73 @@ def newton_metric(chart: Chart, evaluation: Evaluation, damping: float) -> tuple
     return lambda gradient: cholesky_solve(root, gradient), damping
 
 
-def _diagonal(chart: Chart, evaluation: Evaluation, random: Array | None) -> Array:
-    """About the diagonal of the expected Hessian by the covariances, given Σ N_aa N_bb as `random`."""
-    data = evaluation.data
-    if random is None:
-        inner = np.sum(chart.random.basis * (evaluation.random_precision @ chart.random.basis), axis=0)
-        random = np.outer(inner, inner) / data.n_groups
+def _diagonal(chart: Chart, evaluation: Evaluation, squares: list[Array] | None) -> Array:
+    """About the diagonal of the expected Hessian by the covariances. `squares` has each level's Σ N_aa N_bb."""
+    data, part = evaluation.data, chart.vector.residual
     own = evaluation.residual_precision.diagonal()
-    a, b = chart.residual.rows, chart.residual.columns
-    c, d = chart.random.rows, chart.random.columns
-    natural = chart.vector.join(
-        residual=own[a] * own[b] / data.n_rows * (1 + (a == b)), random=random[c, d] * (1 + (c == d))
-    )
-    floor = chart.vector.join(residual=np.full(len(a), _RESIDUAL_FLOOR), random=_RANDOM_FLOOR * np.sqrt(random[c, c]))
-    return 2 * natural * chart.jacobian() ** 2 + floor
+    residual = own[part.rows] * own[part.columns] / data.n_rows * (1 + (part.rows == part.columns))
+    levels, floors = [], []
+    for i, level in enumerate(chart.levels):
+        if squares is None:
+            inner = np.sum(level.basis * (evaluation.precision_of(i) @ level.basis), axis=0)
+        square = np.outer(inner, inner) / data.n_clusters[i] if squares is None else squares[i]
+        a, b = level.part.rows, level.part.columns
+        levels.append(square[a, b] * (1 + (a == b)))
+        floors.append(_RANDOM_FLOOR * np.sqrt(square[a, a]))
+    serial = _serial_block(evaluation).diagonal()
+    floor = chart.vector.join(np.full(part.size, _RESIDUAL_FLOOR), floors, np.full(len(serial), _SERIAL_FLOOR))
+    return 2 * chart.vector.join(residual, levels, serial / 2) * chart.jacobian() ** 2 + floor
+
+
+def _serial_block(evaluation: Evaluation) -> Array:
+    """The expected Hessian by the parameters of R, with each response's V⁻¹ taken as their average."""
+    size, r = len(evaluation.covariances.serial), evaluation.data.r
+    block = np.zeros((size, size))
+    for precision in evaluation.precisions if size else ():
+        assert isinstance(precision, SerialPrecision)
+        by_visits = precision.by_visits() * np.sqrt(precision.bucket.count / r)[:, None, None]
+        for rows in precision.bucket.slices(size * by_visits[0].size):
+            products = by_visits[rows, None] @ precision.derivatives(rows)
+            block += np.tensordot(products, products, ((0, 2, 3), (0, 3, 2)))
+    return block
+
+
+def _squares(chart: Chart, evaluation: Evaluation) -> list[Array]:
+    basis = chart.levels[0].basis
+    squares = [np.zeros((len(basis),) * 2)]
+    for precision in evaluation.precisions:
+        inner = precision.random_diagonal(basis)
+        squares[0] += (inner.T * precision.bucket.count) @ inner
+    for level, step in zip(chart.levels[1:], evaluation.outer.steps if evaluation.outer else ()):
+        loaded = step.information @ level.basis
+        inner = np.sum(level.basis * loaded - (step.posterior @ loaded) ** 2, axis=1)
+        squares.append(np.abs(inner.T @ inner))
+    return squares
 
 
 def structured_metric(chart: Chart, evaluation: Evaluation) -> Solver:
-    """For large qr: the expected Hessian, dense for the tilt of the envelope and diagonal for the rest."""
-    random = np.zeros((len(chart.random.basis),) * 2)
-    for precision in evaluation.precisions:
-        inner = precision.random_diagonal(chart.random.basis)
-        random += (inner.T * precision.bucket.count) @ inner
-    diagonal = _diagonal(chart, evaluation, random)
-    slope = chart.random.in_basis(evaluation.gradient.random, convex=True)
-    diagonal[chart.random.span] += 2 * slope.diagonal()[chart.random.rows]
+    """For many parameters: the expected Hessian, dense for R and for the tilt of the envelope, else diagonal."""
+    diagonal = _diagonal(chart, evaluation, _squares(chart, evaluation))
+    for level, slope in zip(chart.levels, evaluation.gradient.levels):
+        diagonal[level.span] += 2 * level.in_basis(slope, convex=True).diagonal()[level.part.rows]
+    blocks: list[tuple[Array | slice, Array]] = []
+    if len(chart.centre.serial):
+        blocks.append(
+            (chart.vector.serial, _serial_block(evaluation) + _SERIAL_FLOOR * np.eye(len(chart.centre.serial)))
+        )
     tilts = chart.tilts
-    if not len(tilts):
-        return lambda gradient: gradient / diagonal
-    jacobian = mean_jacobian(chart, evaluation)
-    moved = evaluation.information @ jacobian
-    absorbed = moved[evaluation.free]
-    block = 2 * (jacobian.T @ moved - absorbed.T @ cholesky_solve(evaluation.free_root, absorbed))
-    block.flat[:: len(tilts) + 1] += diagonal[tilts]
-    root, _ = _damped_root(block, block.diagonal(), 0.0)
+    if len(tilts):
+        jacobian = mean_jacobian(chart, evaluation)
+        moved = evaluation.information @ jacobian
+        absorbed = moved[evaluation.free]
+        block = 2 * (jacobian.T @ moved - absorbed.T @ cholesky_solve(evaluation.free_root, absorbed))
+        blocks.append((tilts, block + np.diag(diagonal[tilts])))
+    roots = [(places, _damped_root(block, block.diagonal(), 0.0)[0]) for places, block in blocks]
 
     def solve(gradient: Array) -> Array:
         step = gradient / diagonal
-        step[tilts] = cholesky_solve(root, gradient[tilts])
+        for places, root in roots:
+            step[places] = cholesky_solve(root, gradient[places])
         return step
 
     return solve

@@ -17,6 +17,7 @@ from meenvelope.estimation.linalg import left_singular
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.search.costs import affords_hessian, evaluation_cost, hessian_cost
 from meenvelope.estimation.search.metric import FIRST_DAMPING, Solver, newton_metric, structured_metric
+from meenvelope.estimation.search.starts import scoring_step
 
 FINAL_TOLERANCE = 1e-10  # on the deviance still to be gained
 MAX_STEPS = 2000
@@ -44,7 +45,6 @@ _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 _SHORTEST_CUT, _LONGEST_CUT = 0.1, 0.5  # bounds on the quadratic interpolation
 
 # Leaving the boundary of Σ_b.
-_LEAST_PRECISION = 1e-14  # of the largest, so that a random effect without information can be whitened
 _BOUNDARY_GAIN, _BOUNDARY_TOLERANCES = 1e-5, 100  # the least predicted gain worth a step: absolute, and in tolerances
 _BOUNDARY_SHRINKS = (1.0, 0.4, 0.1)  # of the scoring step, which overshoots with few subjects
 
@@ -98,7 +98,7 @@ def maximize(
     with a metric from similar data, to spare the first Hessian.
     """
     if isinstance(start, Covariances):
-        evaluation = try_evaluation(data, start, reml)
+        evaluation = try_evaluation(data, data.structure.conform(start), reml)
         if evaluation is None:
             return Fit(start, np.full((data.k, data.r), np.nan), np.inf, 0, np.nan, NOT_FINITE, False)
     else:
@@ -131,7 +131,7 @@ def _is_collapsing(covariances: Covariances) -> bool:
 
 
 def make_guide(evaluation: Evaluation) -> tuple[Chart, Solver]:
-    chart = Chart(evaluation.covariances)
+    chart = Chart(evaluation.covariances, evaluation.data.structure)
     if affords_hessian(evaluation.data):
         return chart, newton_metric(chart, evaluation, 0.0)[0]
     return chart, structured_metric(chart, evaluation)
@@ -155,7 +155,7 @@ class _Climb:
                 (chart, solve), guide = guide, None
                 finished = self._round(chart, solve, max(self.reuse, _MOST_REUSE), trusted=True)
             else:
-                chart = Chart(self.current.covariances)
+                chart = Chart(self.current.covariances, self.data.structure)
                 if self.exact:
                     damping = damping / _DAMPING_DECAY if damping > 2 * FIRST_DAMPING else 0.0
                     solve, damping = newton_metric(chart, self.current, damping)
@@ -229,22 +229,17 @@ class _Climb:
     def _leave_boundary(self) -> bool:
         """Add variance to Σ_b where its root is zero, and so has no gradient, but the likelihood wants some."""
         current = self.current
-        if not current.random_precision.size:
-            return False
-        values, vectors = np.linalg.eigh(current.random_precision)
-        whitener = vectors / np.sqrt(np.maximum(values, _LEAST_PRECISION * values[-1]))
-        slopes, directions = np.linalg.eigh(whitener.T @ current.gradient.random @ whitener)
-        slopes = np.minimum(slopes, 0)
-        if self.data.n_groups * slopes[0] ** 2 / 2 < max(_BOUNDARY_TOLERANCES * self.tolerance, _BOUNDARY_GAIN):
-            return False
-        scoring_step = whitener @ directions * np.sqrt(-self.data.n_groups * slopes)
-        for shrink in _BOUNDARY_SHRINKS:
-            random_root = np.hstack([current.covariances.frame_random_root, shrink * scoring_step])
-            trial = try_evaluation(self.data, current.covariances.with_frame_random_root(random_root), current.reml)
-            if trial is not None and trial.deviance < current.deviance - self.tolerance - self.noise:
-                self.current = trial
-                self.steps += 1
-                return True
+        for level, root in enumerate(current.covariances.frame_roots):
+            step, gain = scoring_step(current, level)
+            if gain < max(_BOUNDARY_TOLERANCES * self.tolerance, _BOUNDARY_GAIN):
+                continue
+            for shrink in _BOUNDARY_SHRINKS:
+                grown = current.covariances.with_frame_root(level, np.hstack([root, shrink * step]))
+                trial = try_evaluation(self.data, grown, current.reml)
+                if trial is not None and trial.deviance < current.deviance - self.tolerance - self.noise:
+                    self.current = trial
+                    self.steps += 1
+                    return True
         return False
 
 

@@ -70,7 +70,7 @@ def fit_path(data: PooledRows, wanted: int | Criterion | None, method: Method) -
 
 def restricted_fit(data: PooledRows, starts: list[Covariances], max_steps: int = MAX_STEPS) -> Fit:
     """REML, climbing from each of the ML maxima."""
-    fits = [maximize(data, off_boundary(start, data.n_groups), reml=True, max_steps=max_steps) for start in starts]
+    fits = [maximize(data, off_boundary(start, data), reml=True, max_steps=max_steps) for start in starts]
     return min(fits, key=lambda fit: fit.deviance)
 
 

@@ -1,17 +1,20 @@
 """Starting values from moments."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.point import Covariances
-from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.linalg import left_singular, psd_root
+from meenvelope.estimation.likelihood.evaluation import Evaluation, try_evaluation
+from meenvelope.estimation.linalg import psd_root
 from meenvelope.estimation.rows.pooled import PooledRows
 
 _COLLINEAR = 1e-10  # a ridge on X'X, whose columns need not all vary within subjects
 _ROUNDING_SHARE = 1e-12  # of the total spread that Σ_ε always starts with, to be positive definite
 _FALLBACK_SHARE = 0.3  # the same when little or nothing is left within subjects
 _LEAST_VARIANCE = 0.2  # of Σ_b in the frame: a start near zero would have almost no gradient
+_LEAST_PRECISION = 1e-14  # of the largest, so that a random effect without information can be whitened
 _LIFT = 0.5  # times n^(-1/4), which is the order of the sampling error of a root near zero
 
 
@@ -21,8 +24,41 @@ def between_moment(between: Array, combination: Array) -> Array:
     return (combination.T @ between.swapaxes(1, 2) @ combination).swapaxes(1, 2).reshape(size, size)
 
 
-def standard_start(data: PooledRows) -> Covariances:
-    """For u = r: Σ_ε from the within-subject regression, Σ_b from the subjects' own coefficients."""
+def scoring_step(evaluation: Evaluation, level: int) -> tuple[Array, float]:
+    """A (qr, qr) root of the variance that one scoring step adds to a level's Σ_b, and the largest gain in it."""
+    count, precision = evaluation.data.n_clusters[level], evaluation.precision_of(level)
+    steps, gain = [precision[:, :0]], 0.0
+    for span in evaluation.data.structure.levels[level].spans(evaluation.covariances.whitener):
+        values, vectors = np.linalg.eigh(span.T @ precision @ span)
+        whitener = span @ vectors / np.sqrt(np.maximum(values, _LEAST_PRECISION * values[-1]))
+        slopes, directions = np.linalg.eigh(whitener.T @ evaluation.gradient.levels[level] @ whitener)
+        slopes = np.minimum(slopes, 0)
+        steps.append(whitener @ directions * np.sqrt(-count * slopes))
+        gain = max(gain, count * slopes[0] ** 2 / 2)
+    return np.hstack(steps), gain
+
+
+def standard_starts(data: PooledRows) -> list[Covariances]:
+    """For u = r. There are several only where R and the random effects can stand in for each other."""
+    start, serial = _subject_start(data), data.structure.serial
+    if serial is None:
+        starts = [start]
+    else:
+        starts = [replace(start, serial=parameters) for parameters in serial.starts()[: None if data.q else 1]]
+    return [_with_outer_levels(data, data.structure.conform(one)) for one in starts]
+
+
+def _with_outer_levels(data: PooledRows, start: Covariances) -> Covariances:
+    """From the outermost inwards, each level takes the variance that the residuals show between its clusters."""
+    for level in range(len(start.roots) - 1, 0, -1):
+        evaluation = try_evaluation(data, start)
+        if evaluation is not None:
+            start = start.with_frame_root(level, scoring_step(evaluation, level)[0])
+    return off_boundary(start, data) if len(start.roots) > 1 else start
+
+
+def _subject_start(data: PooledRows) -> Covariances:
+    """Σ_ε from the within-subject regression, Σ_b from the subjects' own coefficients."""
     k, r, strata = data.k, data.r, data.strata
     within = strata.within
     total = within + data.n_groups * strata.between.trace(axis1=0, axis2=2)
@@ -36,29 +72,31 @@ def standard_start(data: PooledRows) -> Covariances:
     spread = total.diagonal()[k:] / data.n_rows
     share = _ROUNDING_SHARE if strata.within_df > k + 2 * r else _FALLBACK_SHARE
     root = psd_root(residual + np.diag(share * spread))
-    start = Covariances.from_root(r, np.eye(r), root, np.zeros((data.q * r,) * 2))
+    zeros = tuple(np.zeros((level.order,) * 2) for level in data.structure.levels)
+    start = Covariances.from_root(r, np.eye(r), root, zeros, np.zeros(0))
     if not data.q:
         return start
     combination = residuals(total + within * np.mean(spread / np.sum(root**2, axis=1))) @ start.whitener.T
     values, vectors = np.linalg.eigh(between_moment(strata.between, combination) - np.kron(strata.noise, np.eye(r)))
-    return start.with_frame_random_root(vectors * np.sqrt(np.maximum(values, _LEAST_VARIANCE)))
+    return start.with_frame_root(0, vectors * np.sqrt(np.maximum(values, _LEAST_VARIANCE)))
 
 
-def off_boundary(covariances: Covariances, n_groups: float) -> Covariances:
-    """Lift the smallest variances of Σ_b to about their sampling error, so that a climb can move them."""
-    if not covariances.random_root.size:
-        return covariances
-    vectors, values = left_singular(covariances.frame_random_root)
-    return covariances.with_frame_random_root(vectors * np.maximum(values, _LIFT * n_groups ** (-1 / 4)))
+def off_boundary(covariances: Covariances, data: PooledRows) -> Covariances:
+    """Lift the smallest variances of each Σ_b to about their sampling error, so that a climb can move them."""
+    for level, (structure, count) in enumerate(zip(data.structure.levels, data.n_clusters)):
+        if structure.order:
+            vectors, values = structure.decompose(covariances.roots[level], covariances.whitener)
+            covariances = covariances.with_frame_root(level, vectors * np.maximum(values, _LIFT * count ** (-1 / 4)))
+    return covariances
 
 
 class EnvelopeStarts:
     """Turns a guess at Γ into covariances, by charging the mean that it cannot fit to Σ_ε and Σ_b."""
 
     def __init__(self, standard: Evaluation) -> None:
-        data, strata = standard.data, standard.data.strata
+        data, strata = standard.data, standard.strata
         k, self._first = data.k, data.k - data.p
-        self._standard = off_boundary(standard.covariances, data.n_groups)
+        self._standard = off_boundary(standard.covariances, data)
         self._mean = standard.mean
         self._covariance = standard.mean_covariance.reshape(k, data.r, k, data.r)[:, :, self._first :]
         self._within = psd_root(strata.within[:k, :k] / strata.within_df)
@@ -72,7 +110,7 @@ class EnvelopeStarts:
         inner = (outside.T @ cross[first:]).reshape(cross.shape[-1], -1)
         misfit = cross @ np.linalg.solve(inner, (self._mean[first:] @ outside).ravel())
         root = standard.root @ np.hstack([np.eye(r), misfit.T @ self._within])
-        if standard.random_root.size:
+        if standard.roots[0].size:
             added = psd_root(between_moment(self._between, misfit))
-            standard = standard.with_frame_random_root(np.hstack([standard.frame_random_root, added]))
-        return Covariances.from_root(u, basis, root, standard.random_root)
+            standard = standard.with_frame_root(0, np.hstack([standard.frame_roots[0], added]))
+        return standard.with_residual(u, basis, root)

@@ -16,7 +16,7 @@ from meenvelope.estimation.search.costs import surrogate_step_cost
 from meenvelope.estimation.search.grassmann import LogDeterminants, distances
 
 SAME_SUBSPACE = 0.05  # a distance: about three degrees
-_MOSTLY_WITHIN = 0.5  # the share of an effect's information that assigns it to the stratum within subjects
+_MOSTLY = 0.5  # the share of an effect's information that assigns it to a stratum
 _STEP_BUDGET = 2e4  # microseconds for one step from all the starts
 _NEW_BEST = 1e-2  # in deviance: the tolerance of the minima
 _MOST_EXCHANGES = 100  # far more than can be screened exist at large r
@@ -43,8 +43,8 @@ class Stratum:
 
 
 def sort_effects(standard: Evaluation) -> list[Stratum]:
-    """The stratum within subjects first, then one for each random term that has effects."""
-    data, strata = standard.data, standard.data.strata
+    """The stratum within subjects first, then one for each random term and outer level that has effects."""
+    data, strata = standard.data, standard.strata
     k, p, r = data.k, data.p, data.r
     covariance = standard.mean_covariance.reshape(k, r, k, r)[k - p :, :, k - p :]
     sizes, directions = np.linalg.eigh(covariance.trace(axis1=1, axis2=3) / r)
@@ -54,14 +54,28 @@ def sort_effects(standard: Evaluation) -> list[Stratum]:
     columns = directions * sizes  # the combinations of x that these effects multiply, of unit information
     within = np.sum(columns * (strata.within[k - p : k, k - p : k] @ columns), axis=0)
     loadings = np.einsum("at,jajb,bt->jt", columns, strata.between[:, k - p : k, :, k - p : k], columns)
-    term = np.where(within > _MOSTLY_WITHIN, -1, loadings.argmax(axis=0) if data.q else -1)
+    term = np.where(within > _MOSTLY, -1, loadings.argmax(axis=0) if data.q else -1)
+    counts = [data.n_groups] * data.q + list(data.n_clusters[1:])
+    for i, shares in enumerate(_outer_shares(standard, directions)):
+        term[shares > _MOSTLY] = data.q + i
     return [
         Stratum(True, strata.within_df, np.eye(r), effects[term == -1]),
         *(
-            Stratum(False, data.n_groups, shapes[term == j].mean(axis=0), effects[term == j])
+            Stratum(False, counts[j], shapes[term == j].mean(axis=0), effects[term == j])
             for j in np.unique(term[term >= 0])
         ),
     ]
+
+
+def _outer_shares(standard: Evaluation, directions: Array) -> list[Array]:
+    """(p,) for each outer level: the share of each direction's unit variance that the level's effects cause."""
+    if standard.outer is None:
+        return []
+    (k, r), p = standard.mean.shape, len(directions)
+    changes = standard.mean_covariance[:, (k - p) * r :] @ np.kron(directions, np.eye(r))
+    solved = standard.solved_changes(changes.T.reshape(-1, k, r))
+    effects = (standard.outer.scores(i, solved) @ root for i, root in enumerate(standard.covariances.frame_roots[1:]))
+    return [np.sum(effect**2, axis=(0, 2)).reshape(p, r).mean(axis=1) for effect in effects]
 
 
 class Surrogate:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,11 +10,13 @@ from meenvelope._parallel import run_tasks, task_generator
 from meenvelope._typing import Array
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.rows.rotated import RotatedRows
+from meenvelope.estimation.rows.source import RowSource, row_source
 from meenvelope.estimation.rows.working import WorkingRows
 from meenvelope.estimation.search.path import Method, fit_path
-from meenvelope.inference.refit import LOST_LEVEL, NOT_CONVERGED, Refitter, Replicate, is_identified
+from meenvelope.inference.resampling.parametric import draw_responses
+from meenvelope.inference.resampling.refit import LOST_LEVEL, NOT_CONVERGED, Refitter, Replicate, is_identified
 
+_STACKS = ("u", "params", "cov_resid", "serial")
 _JACKKNIFE_GROUPS = 100  # enough for the skewness that BCa needs
 
 
@@ -29,8 +31,9 @@ class Replicates:
     draws: Array  # (B,) the number of each one's resample
     u: Array
     params: Array  # (B, k, r)
-    cov_resid: Array
-    cov_re: Array
+    cov_resid: Array  # (B, r, r)
+    cov_re: tuple[Array, ...]  # (B, qr, qr) for each level
+    serial: Array  # (B, parameters of R)
     failures: dict[str, int]
 
     @classmethod
@@ -42,10 +45,9 @@ class Replicates:
                 f"Only {len(kept)} of {len(outcomes)} resamples could be fitted ({_causes(failures)}). "
                 'Merge rare factor levels, simplify the model, or use cov_type="asymptotic".'
             )
-        stacks = {
-            field.name: np.array([getattr(one, field.name) for one in kept.values()]) for field in fields(Replicate)
-        }
-        return cls(np.array(list(kept)), **stacks, failures=failures)
+        stacks = {name: np.array([getattr(one, name) for one in kept.values()]) for name in _STACKS}
+        cov_re = tuple(map(np.array, zip(*(one.cov_re for one in kept.values()))))
+        return cls(np.array(list(kept)), **stacks, cov_re=cov_re, failures=failures)
 
     @property
     def n_boot(self) -> int:
@@ -58,14 +60,8 @@ class Replicates:
 
     def take(self, draws: Array) -> "Replicates":
         rows = np.isin(self.draws, draws)
-        return Replicates(
-            self.draws[rows],
-            self.u[rows],
-            self.params[rows],
-            self.cov_resid[rows],
-            self.cov_re[rows],
-            self.failures,
-        )
+        stacks = {name: getattr(self, name)[rows] for name in ("draws", *_STACKS)}
+        return replace(self, **stacks, cov_re=tuple(stack[rows] for stack in self.cov_re))
 
 
 def cluster_weights(n: int, seed: int, draw: int) -> Array:
@@ -75,7 +71,7 @@ def cluster_weights(n: int, seed: int, draw: int) -> Array:
 def _refit_weighted(refitter: Refitter, weights: Array) -> Replicate | str:
     with np.errstate(all="ignore"):  # a response can be constant in a resample
         try:
-            return refitter(refitter.rotated.pooled(weights))
+            return refitter(refitter.source.pooled(weights))
         except np.linalg.LinAlgError:
             return NOT_CONVERGED
 
@@ -86,7 +82,7 @@ class _ClusterDraw:
     seed: int
 
     def __call__(self, draw: int) -> Replicate | str:
-        return _refit_weighted(self.refitter, cluster_weights(self.refitter.rotated.n_groups, self.seed, draw))
+        return _refit_weighted(self.refitter, cluster_weights(self.refitter.source.n_units, self.seed, draw))
 
 
 @dataclass(frozen=True)
@@ -97,14 +93,8 @@ class _ParametricDraw:
     seed: int
 
     def __call__(self, draw: int) -> Replicate | str:
-        rng, working, estimate = task_generator(self.seed, draw), self.working, self.estimate
-        root = working.coordinates.working_random_root(estimate.random_root)
-        effects = rng.standard_normal((working.n_groups, len(root))) @ root.T
-        effects = effects.reshape(working.n_groups, working.z.shape[1], working.y.shape[1])
-        y = working.x @ working.coordinates.working_coefficients(estimate.params)
-        y += np.einsum("nq,nqr->nr", working.z, effects[working.group]) + rng.standard_normal(y.shape) @ estimate.root.T
-        y[np.isnan(working.y)] = np.nan
-        return self.refitter(RotatedRows(working.with_responses(y), self.refitter.rotated.standardize).pooled())
+        y = draw_responses(self.working, self.estimate, task_generator(self.seed, draw))
+        return self.refitter(row_source(replace(self.working, y=y), self.refitter.source.standardize).pooled())
 
 
 def cluster_bootstrap(refitter: Refitter, n_boot: int, seed: int, n_jobs: int | None) -> Replicates:
@@ -136,7 +126,7 @@ class _LeaveOut:
 
 def jackknife(refitter: Refitter, seed: int, n_jobs: int | None) -> Replicates:
     """Leave out one subject at a time, or with many subjects one random group of them."""
-    n = refitter.rotated.n_groups
+    n = refitter.source.n_units
     count = min(n, _JACKKNIFE_GROUPS)
     return Replicates.collect(
         run_tasks(_LeaveOut(refitter, assign_folds(n, count, seed)), range(count), n_jobs, "jackknife")
@@ -145,27 +135,27 @@ def jackknife(refitter: Refitter, seed: int, n_jobs: int | None) -> Replicates:
 
 @dataclass(frozen=True)
 class _HeldOut:
-    rotated: RotatedRows
+    source: RowSource
     folds: Array
     method: Method
 
     def __call__(self, fold: int) -> Array | None:
         # A search of its own: starts from the whole study would have seen the held-out subjects.
-        training = self.rotated.pooled(self.folds != fold)
+        training = self.source.pooled(self.folds != fold)
         if not is_identified(training):
             return None
-        held_out = self.rotated.pooled(self.folds == fold, training.scale)
+        held_out = self.source.pooled(self.folds == fold, training.scale)
         best = [fits[0] for fits in fit_path(training, None, self.method).values()]
         means = (fit.coefficients @ fit.covariances.whitener.T for fit in best)
         return np.array([Evaluation(held_out, fit.covariances, mean=mean).deviance for fit, mean in zip(best, means)])
 
 
 def cross_validation(
-    rotated: RotatedRows, method: Method, n_folds: int, seed: int, n_jobs: int | None
+    source: RowSource, method: Method, n_folds: int, seed: int, n_jobs: int | None
 ) -> tuple[Array, int]:
     """The deviance of held-out subjects for each u, and the number of folds that could not be used."""
-    folds = assign_folds(rotated.n_groups, n_folds, seed)
-    outcomes = run_tasks(_HeldOut(rotated, folds, method), range(n_folds), n_jobs, "cross-validation")
+    folds = assign_folds(source.n_units, n_folds, seed)
+    outcomes = run_tasks(_HeldOut(source, folds, method), range(n_folds), n_jobs, "cross-validation")
     usable = [outcome for outcome in outcomes if outcome is not None]
     if not usable:
         raise ValueError('Every fold holds all the subjects of some factor level. Merge rare levels, or use u="bic".')

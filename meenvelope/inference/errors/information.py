@@ -6,6 +6,7 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.chart import Chart
+from meenvelope.estimation.likelihood.curvature import restricted_terms
 from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.likelihood.hessian import JointHessian, first_order, mean_jacobian, observed_hessian
 from meenvelope.estimation.linalg import psd_inverse_root, triangular_root
@@ -37,13 +38,15 @@ class Information:
                 f'{MAX_COVARIANCE_PARAMETERS:,}. Use cov_type="bootstrap".'
             )
         self.evaluation = evaluation
-        self.chart = chart = Chart(evaluation.covariances)
+        self.chart = chart = Chart(evaluation.covariances, evaluation.data.structure)
         self.n_free = len(evaluation.free)
         self.moves_mean = np.r_[np.arange(self.n_free), self.n_free + chart.tilts]
         self.tangent = tangent(evaluation, chart)
         # Σ_b itself is the parameter here, not its root.
         self._diagonal = chart.jacobian()
-        self._diagonal[chart.random.span] = chart.random.is_interior() if hold_rank else 1
+        for i, level in enumerate(chart.levels):
+            # An outer level can have so few clusters that a variance of zero is no sign of a small one.
+            self._diagonal[level.span] = level.is_interior() if hold_rank and i == 0 else 1
 
     def _assemble(self, joint: JointHessian) -> Array:
         evaluation = self.evaluation
@@ -51,14 +54,22 @@ class Information:
         return np.block([[mean, joint.cross / 2], [joint.cross.T / 2, joint.chart / 2]])
 
     @cached_property
+    def _expected(self) -> JointHessian:
+        return first_order(self.chart, self.evaluation, self._diagonal, expected=True)
+
+    @cached_property
+    def _observed(self) -> JointHessian:
+        return observed_hessian(self.chart, self.evaluation, convex_boundary=True)
+
+    @cached_property
     def expected_root(self) -> Array:
         """(F + P, rank): a root of the inverse of the expected information."""
-        return psd_inverse_root(self._assemble(first_order(self.chart, self.evaluation, self._diagonal, expected=True)))
+        return psd_inverse_root(self._assemble(self._expected))
 
     @cached_property
     def observed_root(self) -> Array:
         """The same for the observed information. At REML estimates it lacks the terms of the ML gradient."""
-        return psd_inverse_root(self._assemble(observed_hessian(self.chart, self.evaluation, convex_boundary=True)))
+        return psd_inverse_root(self._assemble(self._observed))
 
     def mean_root(self, root: Array) -> Array:
         """(kr, t): a root of Φ with no more columns than rows, from one of the two above."""
@@ -69,3 +80,11 @@ class Information:
     def covariances_root(self) -> Array:
         """(P, rank): a root of the covariance of the parameter vector, from the expected information."""
         return self.expected_root[self.n_free :] * self._diagonal[:, None]
+
+    def exact_covariances_root(self, observed: bool) -> Array:
+        """The same from the expected or observed information of the likelihood that was maximised, REML's included."""
+        joint, diagonal = (self._observed, self.chart.jacobian()) if observed else (self._expected, self._diagonal)
+        if self.evaluation.reml:
+            terms = restricted_terms(self.evaluation, self.chart.bases) * diagonal * diagonal[:, None]
+            joint = JointHessian(joint.cross, joint.chart + (terms if observed else -terms))
+        return psd_inverse_root(self._assemble(joint))[self.n_free :] * diagonal[:, None]

@@ -4,19 +4,22 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.inference.information import Information
-from meenvelope.inference.small_sample import SmallSample
+from meenvelope.inference.errors.information import Information
+from meenvelope.inference.errors.kenward_roger import KenwardRoger, Satterthwaite, match_moments
+from meenvelope.inference.errors.small_sample import SmallSample
 from meenvelope.inference.uncertainty import FixedDf, Uncertainty, separate_df
 
 
-def asymptotic(evaluation: Evaluation, correction: bool, at_maximum: bool) -> Uncertainty:
+def asymptotic(evaluation: Evaluation, correction: bool | str, at_maximum: bool) -> Uncertainty:
     """Proposition 3 as it stands, or the observed information with a small-sample correction.
 
     Away from a maximum, as after EM, the observed information means little and the expected one is used.
     """
-    information = Information(evaluation, hold_rank=correction)
+    information = Information(evaluation, hold_rank=correction is True)
     if not correction or not len(evaluation.free):
         return FixedDf(information.mean_root(information.expected_root))
+    if isinstance(correction, str):
+        return Satterthwaite(information) if correction == "satterthwaite" else KenwardRoger(information)
     root = information.observed_root if at_maximum else information.expected_root
     return _Corrected(SmallSample(information), information.mean_root(root))
 
@@ -37,15 +40,8 @@ class _Corrected:
         directions = np.linalg.qr((contrasts @ self._small.root).T)[0].T
         kept = self._small.kept(directions[None], np.eye(rank), self._loss).mean()
         a1, a2 = (value / kept for value in self._small.variability(directions))
-        b = (a1 + 6 * a2) / (2 * rank)
-        g = ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
-        c1, c2, c3 = np.array([g, rank - g, rank + 2 - g]) / (3 * rank + 2 * (1 - g))
-        if rank > 1 and a2 < rank and c3 * b < 1:
-            mean = 1 / (1 - a2 / rank)
-            rho = (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b)) / (rank * mean**2)
-            if rank * rho > 1:
-                df = 4 + (rank + 2) / (rank * rho - 1)
-                return df / (mean * (df - 2)), df
+        if matched := match_moments(a1, a2, rank):
+            return matched
         # With very few degrees of freedom the moments do not exist. This rule agrees in both exact cases.
         df = float(np.min(separate_df(self, contrasts)))
         lost = np.clip(a2 * df / rank - 2, 0, rank - 1)

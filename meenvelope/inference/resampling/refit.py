@@ -12,7 +12,7 @@ from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.likelihood.evaluation import Evaluation, try_evaluation
 from meenvelope.estimation.rows.pooled import PooledRows
-from meenvelope.estimation.rows.rotated import RotatedRows
+from meenvelope.estimation.rows.source import RowSource
 from meenvelope.estimation.search.criteria import NEGLIGIBLE, Criterion, bic_weights
 from meenvelope.estimation.search.em import expectation_maximization
 from meenvelope.estimation.search.maxima import Search
@@ -36,7 +36,13 @@ class Replicate:
     u: int
     params: Array
     cov_resid: Array
-    cov_re: Array
+    cov_re: tuple[Array, ...]  # for each level
+    serial: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Replicate":
+        cov_re = tuple(estimate.cov_level(level) for level in range(len(estimate.roots)))
+        return cls(estimate.u, estimate.params, estimate.cov_resid, cov_re, estimate.serial)
 
 
 def is_identified(data: PooledRows) -> bool:
@@ -49,7 +55,7 @@ def is_identified(data: PooledRows) -> bool:
 class Refitter:
     """Repeats an analysis: at `u`, at the u that `criterion` chooses, or averaged over u by BIC weights."""
 
-    rotated: RotatedRows
+    source: RowSource
     starts: dict[int, list[Covariances]]  # the study's maxima, best first
     u: int
     method: Method
@@ -63,7 +69,7 @@ class Refitter:
 
     @cached_property
     def _whole(self) -> PooledRows:
-        return self.rotated.pooled()
+        return self.source.pooled()
 
     @cached_property
     def _guides(self) -> dict[tuple[int, int], tuple[Chart, Solver]]:
@@ -71,7 +77,7 @@ class Refitter:
 
     def _guide(self, u: int, rank: int) -> tuple[Chart, Solver]:
         if (u, rank) not in self._guides:
-            start = off_boundary(self.starts[u][rank], self._whole.n_groups)
+            start = off_boundary(self.starts[u][rank], self._whole)
             self._guides[u, rank] = make_guide(Evaluation(self._whole, start))
         return self._guides[u, rank]
 
@@ -130,5 +136,4 @@ class Refitter:
     def _replicate(data: PooledRows, fit: Fit) -> Replicate | str:
         if not fit.converged:
             return NOT_CONVERGED
-        estimate = Estimate.from_fit(fit, data)
-        return Replicate(fit.u, estimate.params, estimate.cov_resid, estimate.cov_re)
+        return Replicate.of(Estimate.from_fit(fit, data))

@@ -6,7 +6,7 @@ from meenvelope._typing import Array
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.linalg import triangular_root
 from meenvelope.estimation.rows.working import Coordinates
-from meenvelope.inference.leverage import EffectiveSubjects
+from meenvelope.inference.errors.leverage import EffectiveUnits
 from meenvelope.inference.uncertainty import hotelling_for
 
 # Resampling cannot see the error of what one subject alone informs. At one degree of freedom, a level held by one
@@ -28,11 +28,11 @@ def replicate_root(params: Array, estimate: Estimate, coordinates: Coordinates) 
 class ClusterErrors:
     """From resampled subjects: a contrast has the degrees of freedom of the subjects behind it."""
 
-    def __init__(self, root: Array, subjects: EffectiveSubjects, n_replicates: int) -> None:
-        self.root, self._subjects, self._n_replicates = root, subjects, n_replicates
+    def __init__(self, root: Array, units: EffectiveUnits, n_replicates: int) -> None:
+        self.root, self._units, self._n_replicates = root, units, n_replicates
 
     def df(self, bases: Array, weights: Array) -> Array:
-        return bootstrap_df(self._subjects.df(bases, weights), self._n_replicates)
+        return bootstrap_df(self._units.df(bases, weights), self._n_replicates)
 
     def f_reference(self, contrasts: Array) -> tuple[float, float]:
-        return hotelling_for(self, contrasts, self._subjects.root)
+        return hotelling_for(self, contrasts, self._units.root)

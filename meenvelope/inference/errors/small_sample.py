@@ -13,10 +13,11 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.likelihood.curvature import dense_chunks
+from meenvelope.estimation.likelihood.directions import Directions
 from meenvelope.estimation.likelihood.precision import as_pairs, load
 from meenvelope.estimation.linalg import TINY, lower_positions, symmetrized, transposed
+from meenvelope.inference.errors.information import Information, TooLarge
 from meenvelope.inference.forms import quadratic_forms, squared_forms, variances
-from meenvelope.inference.information import Information, TooLarge
 
 MAX_CELLS = 10**8  # of the (P, t, t) slopes: 800 MB
 _RANK_TOLERANCE = 1e-11  # of the singular values of G, with its rows scaled to unit length
@@ -30,24 +31,17 @@ def _sandwich_map(covariance: Array, left: int, right: int) -> Array:
     return full.transpose(1, 2, 0, 3).reshape(left * right, left * right)
 
 
-def _add_slopes(slopes: Array, vectors: Array) -> None:
-    """Add f_a' f_b + f_b' f_a to the (parameters, t, t) slopes for each (a, b), from (rows, size, t) vectors."""
-    rows, size, t = vectors.shape
-    for a in range(size):
-        products = (vectors[:, : a + 1].reshape(rows, -1).T @ vectors[:, a]).reshape(a + 1, t, t)
-        slopes[a * (a + 1) // 2 :][: a + 1] += products + transposed(products)
-
-
 class SmallSample:
     """`plug_in_loss` and `ml_loss` make up D, less `reml_gain`. `from_residual` is the share of Φ's information
     that comes from Σ_ε. All four are (t, t).
     """
 
-    def __init__(self, information: Information) -> None:
+    def __init__(self, information: Information, covariances_root: Array | None = None) -> None:
+        """`covariances_root` replaces the one from the expected information."""
         self.evaluation = evaluation = information.evaluation
         data = evaluation.data
         self.root = information.mean_root(information.expected_root)  # (kr, t): G
-        self._covariance_root = information.covariances_root
+        self._covariance_root = information.covariances_root if covariances_root is None else covariances_root
         self.covariance = self._covariance_root @ self._covariance_root.T  # (P, P): Kenward and Roger's W
         t = self.root.shape[1]
         if len(self.covariance) * t * t > MAX_CELLS:
@@ -55,23 +49,32 @@ class SmallSample:
                 f"The small-sample correction for {t:,} coefficients and {len(self.covariance):,} covariance "
                 'parameters needs too much memory. Use correction=False or cov_type="bootstrap".'
             )
-        self.slopes, squares = self._derivatives(information.chart.random.basis)
+        self.slopes, squares = self._derivatives(information.chart.bases)
         weighted = np.tensordot(self.covariance, self.slopes, 1)  # (P, t, t)
-        self.plug_in_loss = squares - self.slopes.reshape(-1, t).T @ weighted.reshape(-1, t)
+        self.estimation_loss = squares - self.slopes.reshape(-1, t).T @ weighted.reshape(-1, t)  # Kackar and Harville's
         self.from_residual = np.eye(t) - self.root.T @ evaluation.information @ self.root
         self.within_df = data.strata.within_df
-        self.plug_in_loss += self.from_residual * (data.r + data.k) / self.within_df
+        self.plug_in_loss = self.estimation_loss + self.from_residual * (data.r + data.k) / self.within_df
         self.ml_loss = np.tensordot(self.slopes.trace(axis1=1, axis2=2) / 2, weighted, 1)
         known = self.root.T @ evaluation.information
         known = known @ evaluation.mean_covariance @ known.T
         # REML has already allowed for the coefficients that it integrates out.
         self.reml_gain = np.tensordot(np.tensordot(self.slopes, known, 2) / 2, weighted, 1) * evaluation.reml
 
-    def _derivatives(self, basis: Array) -> tuple[Array, Array]:
-        """Kenward and Roger's (P, t, t) slopes P_a, and their (t, t) Σ W_ab Q_ab. `basis` is that of Σ_b."""
+    def _derivatives(self, bases: list[Array]) -> tuple[Array, Array]:
+        """Kenward and Roger's (P, t, t) slopes P_a, and their (t, t) Σ W_ab Q_ab."""
+        evaluation = self.evaluation
+        if evaluation.data.structure.is_papers:
+            return self._papers_derivatives(bases[0])
+        directions = Directions(evaluation, bases)
+        solved = evaluation.solved_changes(self.root.T.reshape(-1, *evaluation.mean.shape))
+        return directions.slopes(solved), directions.weighted_gram(solved, self._covariance_root)
+
+    def _papers_derivatives(self, basis: Array) -> tuple[Array, Array]:
+        """The same at a cost that grows far more slowly with P."""
         data, t = self.evaluation.data, self.root.shape[1]
         k, r, qr = data.k, data.r, len(basis)
-        by_residual, by_random = data.vector.residual.span, data.vector.random.span
+        by_residual, by_random = data.vector.residual.span, data.vector.levels[0].span
         w = self.covariance
         residual_map = _sandwich_map(w[by_residual, by_residual], r, r)
         mixed_map = _sandwich_map(w[by_residual, by_random], r, qr)
@@ -82,8 +85,10 @@ class SmallSample:
             shifts = (bucket.x.reshape(-1, k) @ self.root.reshape(k, r * t)).reshape(count, s, m * r, t)
             solved = inverse[:, None] @ shifts  # (C, s, m r, t)
             loaded = load(bucket.z, basis, r)  # (C, m r, qr)
-            _add_slopes(slopes[by_residual], solved.reshape(-1, r, t))
-            _add_slopes(slopes[by_random], (transposed(loaded)[:, None] @ solved).reshape(count * s, qr, t))
+            slopes[by_residual] += data.vector.residual.forms(solved.reshape(-1, r, t))
+            slopes[by_random] += data.vector.levels[0].forms(
+                (transposed(loaded)[:, None] @ solved).reshape(count * s, qr, t)
+            )
             through = inverse @ loaded
             # (C, m r, m r): Σ W_ab V_a V⁻¹ V_b, from the three pairs of parts
             middle = (

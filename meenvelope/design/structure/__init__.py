@@ -1,0 +1,1 @@
+"""What a design says of the covariances: its levels of random effects, and its residuals."""

@@ -1,0 +1,85 @@
+"""Reconciling a formula's bars with `groups` and `re_formula`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope.data.cleaning import take
+from meenvelope.data.labels import factorize, match_labels
+from meenvelope.data.subjects import read_groups
+from meenvelope.data.table import Table
+from meenvelope.design.structure.grouping import Factor, Grouping
+from meenvelope.design.structure.residuals import BY_POSITION
+from meenvelope.formula.syntax import Formula, given_twice
+
+
+def _position_of(ids: pd.Series, formula: Formula, table: Table) -> int | None:
+    """The factor after a bar that these ids name: its own column, or the last of several."""
+    named = [i for i, group in enumerate(formula.groups) if group and _same_ids(ids, table[group[-1]])]
+    return min(named, key=lambda i: len(formula.groups[i]), default=None)
+
+
+def subject_terms(
+    formula: Formula, groups: Any, re_formula: str | None, residual: str | None, table: Table
+) -> str | None:
+    """`re_formula`, or its default where the subjects of `groups` have no bar of their own."""
+    named = [bar for bar in formula.bars if bar.group]
+    if groups is None and not named:
+        raise ValueError(
+            "The model needs subjects: pass groups='id', or add '+ (1 | id)' to the formula. For independent "
+            "rows, use ResponseEnvelope."
+        )
+    ids = read_groups(groups, table) if groups is not None and named else None
+    if named and (ids is None or _position_of(ids, formula, table) is not None):
+        if () in formula.groups:
+            raise ValueError(given_twice(f"{named[0].text} | {':'.join(named[0].group)}", re_formula))
+        return re_formula
+    if ids is not None and () not in formula.groups and (residual is None or re_formula is not None):
+        outer = ":".join(named[0].group)
+        raise ValueError(
+            f"The formula groups by {outer!r}, but groups= gives other ids ({ids.name!r}). For nested levels, "
+            f"write both in the formula, as (1 | {outer}/{ids.name}), or give the subjects their re_formula."
+        )
+    if re_formula is None and residual in BY_POSITION:
+        return "0"
+    return "1" if re_formula is None and named else re_formula
+
+
+def read_grouping(formula: Formula, groups: Any, table: Table, selected: Array) -> Grouping:
+    """With a factor for each of `formula.groups`."""
+    ids, factors = None if groups is None else read_groups(groups, table), []
+    for group in formula.groups:
+        if group:
+            factors.append(Factor(":".join(group), {name: take(table[name], selected) for name in group}))
+            continue
+        assert ids is not None
+        name = ids.name if ids.name in table else _only_column_of(ids, table) or ids.name
+        factors.append(Factor(name, {name: take(ids, selected)}, name in table and _same_ids(ids, table[name])))
+    if () in formula.groups:
+        return Grouping(factors, formula.groups.index(()))
+    return Grouping(factors, None if ids is None else _position_of(ids, formula, table))
+
+
+def _same_ids(ids: pd.Series, column: pd.Series) -> bool:
+    """Whether both name the same subject in every row, whatever their dtypes."""
+    if ids.array.equals(column.array):
+        return True
+    (codes, labels), (other_codes, other_labels) = factorize(ids), factorize(column)
+    if not np.array_equal(codes, other_codes):
+        return False
+    return np.array_equal(match_labels(other_labels, labels), np.arange(len(labels)))
+
+
+def _only_column_of(ids: pd.Series, table: Table) -> str | None:
+    """Return the column that an unnamed array of ids was taken from, if just one holds them."""
+    found = []
+    for position, name in enumerate(table.names):
+        column = table.column_at(position)
+        try:
+            if _same_ids(ids.iloc[:20], column.iloc[:20]) and _same_ids(ids, column):
+                found.append(name)
+        except (TypeError, ValueError):  # a column that the model does not use may hold anything
+            continue
+    return found[0] if len(found) == 1 else None

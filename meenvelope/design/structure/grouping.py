@@ -1,0 +1,113 @@
+"""From the ids of a model's grouping factors to its levels, innermost first."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope._wording import show
+from meenvelope.data.labels import factorize, sort_subjects
+from meenvelope.data.layout import explain_gaps
+from meenvelope.design.checks import Columns
+from meenvelope.design.structure.levels import Level
+from meenvelope.formula.random_coding import GroupColumns
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A grouping factor, before any row is dropped."""
+
+    name: str
+    ids: Mapping[str, pd.Series]  # by the name of each column that it is made of
+    in_data: bool = True  # whether new data will have those columns
+
+
+class Grouping:
+    """`subject` is the position of the factor that `groups` names; by default the subject is the innermost."""
+
+    def __init__(self, factors: Sequence[Factor], subject: int | None = None) -> None:
+        self._factors, self._subject = factors, subject
+        ids = {name: values for factor in factors for name, values in factor.ids.items()}
+        self._coded = {name: factorize(values) for name, values in ids.items()}
+
+    @property
+    def missing(self) -> dict[str, Array]:
+        return {name: codes < 0 for name, (codes, _) in self._coded.items()}
+
+    def advice_on_gaps(self, columns: Mapping[str, pd.Series]) -> list[str]:
+        """Say how to fill in an id, or clean columns of predictors, recorded on only some of a subject's rows."""
+        if not self._coded:
+            return []
+        name, (codes, labels) = max(self._coded.items(), key=lambda item: len(item[1][1]))
+        if np.count_nonzero(codes >= 0) == len(labels) < len(codes) and codes[0] >= 0:
+            return [
+                f"Each id in {name!r} is on one row only. If the blank rows below it are that subject's, as with "
+                f"merged cells, fill them with data[{name!r}].ffill()."
+            ]
+        gappy = (explain_gaps(column, values, name, codes) for column, values in columns.items() if values.hasnans)
+        return [advice for advice in gappy if advice is not None][:1]
+
+    def levels(self, rows: Array, z: Columns, parts: Sequence[GroupColumns]) -> tuple[tuple[Level, ...], int]:
+        """The levels of the kept rows, and the subject's position among them. `parts` go with the factors."""
+        if not self._factors:
+            return (Level.of_rows(len(rows)),), 0
+        levels = []
+        for factor, (start, names, blocks) in zip(self._factors, parts):
+            codes, labels = self._clusters(factor, rows)
+            columns = tuple(factor.ids) if factor.in_data else ()
+            levels.append(Level(codes, labels, z.values[:, start : start + len(names)], names, blocks, columns, start))
+        ordered = sorted(levels, key=lambda level: -len(level.labels))
+        for inner, outer in zip(ordered, ordered[1:]):
+            check_nested(inner, outer)
+        if empty := [level for level in ordered[1:] if not level.z_names]:
+            raise ValueError(
+                f"{empty[0].name!r} holds the level {ordered[0].name!r}, so it needs random terms of its own."
+            )
+        return tuple(ordered), 0 if self._subject is None else ordered.index(levels[self._subject])
+
+    def _clusters(self, factor: Factor, rows: Array) -> tuple[Array, pd.Index]:
+        coded = (self._coded[name] for name in factor.ids)
+        (codes, labels), *others = (
+            sort_subjects(every if len(rows) == len(every) else every[rows], found) for every, found in coded
+        )
+        if others:
+            parts = [labels]
+            for more, known in others:
+                keys, codes = np.unique(codes * len(known) + more, return_inverse=True)
+                parts = [*(part[keys // len(known)] for part in parts), known[keys % len(known)]]
+            labels = pd.MultiIndex.from_arrays(parts).to_flat_index()
+        noun = "subject" if len(self._factors) == 1 else "cluster"
+        if len(labels) == 1:
+            advice = "Check groups=, or use ResponseEnvelope for a model without random effects."
+            raise ValueError(
+                f"There is only one {noun}: {factor.name!r} is {show(labels[0])} in every row that is used. "
+                + (advice if len(self._factors) == 1 else "Remove that level.")
+            )
+        if len(labels) == len(codes):
+            advice = "Check groups=, bring wide data to one row a visit with pd.wide_to_long, or use ResponseEnvelope."
+            raise ValueError(
+                f"There is only one row for every {noun} in {factor.name!r}, so random effects cannot be told "
+                "from residuals. " + (advice if len(self._factors) == 1 else "Remove that level.")
+            )
+        return codes, labels.rename(factor.name)
+
+
+def check_nested(inner: Level, outer: Level) -> None:
+    parent = np.empty(len(inner.labels), dtype=np.intp)
+    parent[inner.group[::-1]] = outer.group[::-1]
+    strays = np.flatnonzero(parent[inner.group] != outer.group)
+    if len(strays):
+        cluster, other = inner.group[strays[0]], outer.group[strays[0]]
+        raise ValueError(
+            f"{inner.name!r} and {outer.name!r} are crossed, and only nested factors are supported: {inner.name} "
+            f"{show(inner.labels[cluster])} occurs in {outer.name} {show(outer.labels[parent[cluster]])} and in "
+            f"{show(outer.labels[other])}. If the ids merely restart in each group, write (1 | {outer.name}/"
+            f"{inner.name}), with the group first. Otherwise make one of the two a fixed effect."
+        )
+    if len(inner.labels) == len(outer.labels):
+        raise ValueError(
+            f"{inner.name!r} and {outer.name!r} group the rows alike, so their random effects cannot be told apart. "
+            "Keep one."
+        )

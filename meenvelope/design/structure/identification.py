@@ -1,0 +1,106 @@
+"""Refusing a residual structure that the data cannot identify."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from meenvelope._typing import Array
+from meenvelope._wording import listing, show
+from meenvelope.data.limits import MAX_CELLS, MAX_SERIES, MAX_VISITS
+from meenvelope.design.rank import PREDICTOR_TOLERANCE, dependences, normalise, remove_subject_effects
+from meenvelope.design.structure.levels import Level
+from meenvelope.design.structure.residuals import BY_POSITION, Residual
+
+
+def check_residual(residual: Residual, subject: Level, time: pd.Series | None, weights: Array | None, r: int) -> None:
+    sizes, variant = np.bincount(subject.group), residual.variant
+    if sizes.max() * r > MAX_SERIES or sizes @ sizes > MAX_CELLS:
+        raise ValueError(
+            f"A subject in {subject.name!r} has {sizes.max():,} rows of {r} responses. With a residual structure the "
+            f"limit is {MAX_SERIES:,} cells a subject, and {MAX_CELLS:,} pairs of rows in all. Thin the series."
+        )
+    if residual.variants is not None and not 1 < residual.n_variants <= MAX_VISITS:
+        raise ValueError(
+            f"residual_by needs 2 to {MAX_VISITS} levels, such as the arms, but {residual.variants.name!r} has "
+            f"{residual.n_variants:,}: {listing(residual.variants, 4)}."
+        )
+    if residual.kind is None or time is None:
+        return
+    order = np.lexsort([residual.visit, subject.group])
+    follows = np.diff(subject.group[order]) == 0
+    gaps, earlier = np.diff(residual.visit[order])[follows], order[:-1][follows]
+    if (gaps == 0).any():
+        row = earlier[gaps == 0][0]
+        raise ValueError(
+            f"{subject.name} {show(subject.labels[subject.group[row]])} has several rows at {time.name} = "
+            f'{show(time.iloc[row])} ({np.sum(gaps == 0):,} repeated rows in all). residual="{residual.kind}" needs '
+            "one row for each subject and time. Check whether ids restart in each site or arm, or average replicates."
+        )
+    if residual.variants is not None and (changes := np.diff(variant[order])[follows] != 0).any():
+        raise ValueError(
+            f"residual_by must be constant within a subject, but {residual.variants.name!r} changes in {subject.name} "
+            f"{show(subject.labels[subject.group[earlier[changes][0]]])}."
+        )
+    if residual.kind in BY_POSITION:
+        _check_visit_count(residual)
+    for code in range(residual.n_variants):
+        where = (
+            "" if residual.variants is None else f" where {residual.variants.name} is {show(residual.variants[code])}"
+        )
+        own = gaps[variant[earlier] == code]
+        if not len(own):
+            raise ValueError(f"No subject has two visits{where}, so their correlation cannot be estimated.")
+        if residual.kind in BY_POSITION:
+            _check_pairs(residual, subject, variant == code, where)
+    if subject.z_names and (weights is None or np.ptp(weights) == 0):
+        one_lag = sizes.max() == 2 and np.ptp(gaps) == 0
+        _refuse_contained_terms(residual, subject, one_lag)
+
+
+def _check_visit_count(residual: Residual) -> None:
+    assert residual.visits is not None
+    if len(residual.visits) > MAX_VISITS:
+        raise ValueError(
+            f'{residual.visits.name!r} has {len(residual.visits):,} distinct times, and residual="{residual.kind}" '
+            f'takes at most {MAX_VISITS}. Give time= the planned visit, or use "car1", which takes any times.'
+        )
+
+
+def _check_pairs(residual: Residual, subject: Level, rows: Array, where: str) -> None:
+    visits = residual.visits
+    assert visits is not None
+    places = subject.group[rows], residual.visit[rows].astype(np.intp)
+    seen = sparse.csr_array((np.ones(rows.sum()), places), shape=(len(subject.labels), len(visits)))
+    together = (seen.T @ seen).toarray()
+    if residual.kind == "toeplitz":
+        apart = [[0, lag] for lag in range(1, len(visits)) if not together.diagonal(lag).any()]
+    else:
+        apart = np.argwhere(np.triu(together == 0, 1)).tolist()
+    if apart:
+        first, second = (show(visits[j]) for j in apart[0])
+        raise ValueError(
+            f"The visits {first} and {second} of {visits.name!r} are never seen together in one subject{where}, so "
+            'their covariance cannot be estimated. Merge or drop a visit, or use "ar1" or "car1".'
+        )
+    if residual.kind == "unstructured" and (together.diagonal() < 2).any():
+        raise ValueError(
+            f"Only one subject{where} has the visit {show(visits[together.diagonal().argmin()])} of {visits.name!r}, "
+            'so its variance cannot be estimated. Merge or drop that visit, or use "toeplitz", "ar1" or "car1".'
+        )
+
+
+def _refuse_contained_terms(residual: Residual, subject: Level, one_lag: bool) -> None:
+    """R holds any function of the visit if it is unstructured, and a constant if it is free at every lag."""
+    if residual.kind not in BY_POSITION and not one_lag:
+        return
+    cells = residual.variant
+    if residual.kind == "unstructured":
+        cells = cells * MAX_VISITS + residual.visit.astype(np.intp)
+    z, floors, _ = normalise(subject.z, False, PREDICTOR_TOLERANCE)
+    remove_subject_effects(z, np.ones((len(z), 1)), cells)
+    if found := dependences(z, floors):
+        raise ValueError(
+            f'residual="{residual.kind}" already contains the random term {subject.z_names[found[0].column]!r} of '
+            f"{subject.name!r}{' when there are only two visits' if one_lag else ''}, so the two cannot be told apart. "
+            f'Leave it out: for no random terms, pass groups= and re_formula="0".'
+        )

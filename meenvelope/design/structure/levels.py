@@ -1,0 +1,57 @@
+"""A grouping factor with its random terms."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._typing import Array
+from meenvelope.data.subjects import find_subjects
+
+RE_STRUCTURES = ("unstructured", "by_response", "diagonal")
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    group: Array  # (N,) codes into labels
+    labels: pd.Index  # sorted by value, and named as the level; tuples if several columns name a cluster
+    z: Array  # (N, q)
+    z_names: tuple[str, ...]
+    blocks: tuple[int, ...]  # for each column of z; only those that share a number are correlated
+    columns: tuple[str, ...] = ()  # in which new data name the cluster; none if the ids were not a column
+    start: int = 0  # of z, among the columns of all the random terms in the order of the formula
+
+    @classmethod
+    def of_rows(cls, n_rows: int) -> "Level":
+        """For the classic model, in which each row stands alone."""
+        return cls(np.arange(n_rows), pd.RangeIndex(n_rows), np.empty((n_rows, 0)), (), ())
+
+    @property
+    def name(self) -> str:
+        return str(self.labels.name)
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + len(self.z_names))
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The labels, with a level for each column."""
+        return pd.MultiIndex.from_tuples(self.labels, names=self.columns) if len(self.columns) > 1 else self.labels
+
+    def find(self, ids: list[pd.Series]) -> tuple[pd.Index, Array]:
+        """As `find_subjects`, from the values of each of `columns`."""
+        if len(ids) == 1:
+            return find_subjects(ids[0], self.labels)
+        parts = [find_subjects(values, known)[0] for values, known in zip(ids, self.index.levels)]
+        labels = pd.Series(list(zip(*parts)), dtype=object).where(np.all([part.notna() for part in parts], axis=0))
+        found = pd.Index(labels, name=self.name, tupleize_cols=False)
+        return found, self.labels.get_indexer(found)
+
+
+def effect_blocks(blocks: Array, r: int, re_structure: str) -> Array | None:
+    """(q, r) numbers that the correlated random effects share, from those of the terms; None if all are."""
+    terms = np.arange(len(blocks)) if re_structure == "diagonal" else blocks
+    labels = terms[:, None] * r + np.arange(r) * (re_structure != "unstructured")
+    return labels if len(np.unique(labels)) > 1 else None

@@ -1,0 +1,112 @@
+"""The covariance R of a subject's residuals over its visits.
+
+A *shape* gives each entry of R from a *key*, such as the lag between the two visits. Each *variant*, such as an arm,
+has parameters φ of its own. The first of them sets its variance, and is zero for the first variant, since Σ_ε
+carries the scale.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from meenvelope._typing import Array
+
+_ZERO, _ONE = 0, 1  # the entries that padding takes, which come before the keys'
+
+
+class Shape(Protocol):
+    """The arguments are one variant's (size,) φ and (E,) keys."""
+
+    size: int
+
+    def starts(self) -> list[Array]:
+        """Values of φ to climb from."""
+
+    def keys(self, first: Array, second: Array, same_row: Array) -> Array:
+        """For pairs of times."""
+
+    def values(self, phi: Array, keys: Array) -> Array:
+        """(E,). Raises LinAlgError where φ gives no covariance matrix."""
+
+    def jacobian(self, phi: Array, keys: Array) -> Array:
+        """(E, size)."""
+
+    def second_order(self, phi: Array, keys: Array, slope: Array) -> Array:
+        """(size, size): the Hessian of slope @ values."""
+
+
+@dataclass(frozen=True)
+class Entries:
+    """The entries of many matrices R, as positions in a short list of values."""
+
+    keys: list[Array]  # for each variant its distinct keys
+    index: Array  # shaped as the matrices
+
+    @property
+    def spans(self) -> list[slice]:
+        bounds = np.cumsum([_ONE + 1, *map(len, self.keys)])
+        return [slice(start, stop) for start, stop in zip(bounds, bounds[1:])]
+
+    def total(self, slopes: Array) -> Array:
+        """For each value, the sum of the slopes at its entries."""
+        return np.bincount(self.index.ravel(), slopes.ravel(), self.spans[-1].stop)
+
+
+class Serial:
+    """Its `size` parameters are the variants' φ, one after another, less the very first."""
+
+    def __init__(self, shape: Shape, n_variants: int = 1) -> None:
+        self.shape, self.n_variants = shape, n_variants
+        self.size = shape.size * n_variants - 1
+
+    def starts(self) -> list[Array]:
+        return [np.tile(phi, self.n_variants)[1:] for phi in self.shape.starts()]
+
+    def by_variant(self, parameters: Array) -> Array:
+        """(variants, shape.size)."""
+        return np.append(0.0, parameters).reshape(self.n_variants, -1)
+
+    def entries(self, time: Array, variant: Array) -> Entries:
+        """For (C, m) times and variants. A time of NaN is padding, which is independent with unit variance."""
+        return self.entries_between(
+            time[:, :, None], time[:, None], variant[:, :, None], np.eye(time.shape[1], dtype=bool)
+        )
+
+    def entries_between(self, first: Array, second: Array, variant: Array, same_row: Array) -> Entries:
+        """For any pairs of times; the arguments broadcast."""
+        first, second, variant, same_row = np.broadcast_arrays(first, second, variant, same_row)
+        index, keys, start = np.where(same_row, _ONE, _ZERO), [], _ONE + 1
+        real = ~np.isnan(first + second)
+        for code in range(self.n_variants):
+            own = real & (variant == code)
+            distinct, found = np.unique(self.shape.keys(first[own], second[own], same_row[own]), return_inverse=True)
+            index[own] = start + found
+            keys.append(distinct)
+            start += len(distinct)
+        return Entries(keys, index)
+
+    def _variants(self, parameters: Array, entries: Entries) -> Iterator[tuple[Array, Array, slice, slice]]:
+        """Each variant's φ and keys, its span among the values, and its span among all the φ."""
+        size = self.shape.size
+        for i, (phi, keys, span) in enumerate(zip(self.by_variant(parameters), entries.keys, entries.spans)):
+            yield phi, keys, span, slice(i * size, (i + 1) * size)
+
+    def matrices(self, parameters: Array, entries: Entries) -> Array:
+        values = (self.shape.values(phi, keys) for phi, keys in zip(self.by_variant(parameters), entries.keys))
+        return np.concatenate([[0.0, 1.0], *values])[entries.index]
+
+    def jacobian(self, parameters: Array, entries: Entries) -> Array:
+        """(values, size)."""
+        jacobian = np.zeros((entries.spans[-1].stop, self.size + 1))
+        for phi, keys, rows, columns in self._variants(parameters, entries):
+            jacobian[rows, columns] = self.shape.jacobian(phi, keys)
+        return jacobian[:, 1:]
+
+    def second_order(self, parameters: Array, entries: Entries, slope: Array) -> Array:
+        """(size, size): the Hessian of slope @ values."""
+        hessian = np.zeros((self.size + 1,) * 2)
+        for phi, keys, rows, own in self._variants(parameters, entries):
+            hessian[own, own] = self.shape.second_order(phi, keys, slope[rows])
+        return hessian[1:, 1:]

@@ -1,0 +1,201 @@
+"""Second derivatives for any structure, from the derivatives V_a of V applied to vectors.
+
+The parameters are those of `ParameterVector`. *Vectors* are as in `outer.py`, and `n_outer` limits V to so many of
+its outer levels, and the parameters to those that act within them. `curvature.py` has a faster way for the paper's
+model.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.estimation.likelihood.evaluation import Evaluation, random_scores
+from meenvelope.estimation.likelihood.outer import Vectors, flat, solve_subjects, spread
+from meenvelope.estimation.likelihood.precision import Precision, as_pairs, load
+from meenvelope.estimation.likelihood.serial_precision import SerialPrecision
+from meenvelope.estimation.linalg import symmetrized, transposed
+from meenvelope.estimation.rows.bucket import pair_products
+from meenvelope.estimation.rows.by_unit import clusters_of
+
+_BATCH_CELLS = 2**22  # of V_a times some vectors, for every a: tens of megabytes
+
+
+class Directions:
+    def __init__(self, evaluation: Evaluation, bases: list[Array]) -> None:
+        """`bases` has for each level the (qr, qr) basis in which its Σ_b is a parameter."""
+        self._evaluation, self._bases, self._outer = evaluation, bases, evaluation.outer
+        self._vector, self._r, self.n_outer = evaluation.data.vector, evaluation.data.r, len(bases) - 1
+
+    def _size(self, n_outer: int) -> int:
+        return self._vector.levels[n_outer].span.stop
+
+    def _outer_scores(self, vectors: Vectors, n_outer: int) -> list[Array]:
+        """(J, t, qr) for each outer level, in its basis."""
+        return [self._outer.scores(i, vectors) @ self._bases[i + 1] for i in range(n_outer)] if self._outer else []
+
+    def _within_subjects(self, precision: Precision, vectors: Array, size: int, rows: slice = slice(None)) -> Array:
+        """(C, t, size, s, m, r): V_a times the vectors of some classes. The outer levels' places are left empty."""
+        vector, (count, t, s, m, r) = self._vector, vectors.shape
+        moved = np.empty((count, t, size, s, m, r))
+        moved[:, :, vector.residual.span] = np.moveaxis(vector.residual.times(vectors), 4, 2)
+        if isinstance(precision, SerialPrecision):
+            by_visit = np.moveaxis(vectors, 3, 1).reshape(count, m, -1)
+            products = precision.derivatives(rows).reshape(count, -1, m) @ by_visit
+            moved[:, :, vector.serial] = products.reshape(count, -1, m, t, s, r).transpose(0, 3, 1, 4, 2, 5)
+        part = vector.levels[0]
+        if part.size:
+            loaded = load(precision.bucket.z[rows], self._bases[0], r)  # (C, m r, qr)
+            effects = part.times(vectors.reshape(count, t * s, m * r) @ loaded).reshape(count, -1, part.order)
+            moved[:, :, part.span] = (effects @ transposed(loaded)).reshape(count, t, s, -1, m, r).swapaxes(2, 3)
+        return moved
+
+    def _moved(self, vectors: Vectors, n_outer: int) -> Iterator[Array]:
+        """(C, t, P, s, m, r) for one bucket after another: V_a times the vectors."""
+        r, effects = self._r, []
+        for level, scores in enumerate(self._outer_scores(vectors, n_outer), 1):
+            effects.append(self._vector.levels[level].times(scores) @ self._bases[level].T)  # (J, t, size, qr)
+        for i, (precision, one) in enumerate(zip(self._evaluation.precisions, vectors)):
+            moved = self._within_subjects(precision, one, self._size(n_outer))
+            count, t, _, s, m, _ = moved.shape
+            for level, (step, effect) in enumerate(zip(self._outer.steps if self._outer else (), effects)):
+                own = effect[clusters_of(precision.bucket)[:, level]].reshape(count, -1, step.z[i].shape[-1], r)
+                products = step.z[i].reshape(count, 1, s * m, -1) @ own
+                moved[:, :, self._vector.levels[level + 1].span] = products.reshape(count, t, -1, s, m, r)
+            yield moved
+
+    def _batches(self, vectors: Vectors) -> Iterator[Vectors]:
+        t, cells = vectors[0].shape[1], max(one[:, 0].size for one in vectors) * self._vector.size
+        step = max(1, _BATCH_CELLS // cells)
+        return ([one[:, start : start + step] for one in vectors] for start in range(0, t, step))
+
+    def _products(self, moved: Iterator[Array], n_outer: int) -> Iterator[Array]:
+        """Terms whose sum is (a, a): the sum over t of A' V⁻¹ A, for each bucket's (C, t, a, s, m, r) vectors A.
+
+        Each outer level's term comes with those of the levels within it, so a partial sum is that for fewer levels.
+        """
+        total, projections = 0.0, [np.zeros(0)] * n_outer
+        for i, (precision, one) in enumerate(zip(self._evaluation.precisions, moved)):
+            count, t, a, s, m, r = one.shape
+            stacked = one.reshape(count, t * a, s, m, r)
+            left, right = (
+                np.moveaxis(v.reshape(one.shape), 2, 0).reshape(a, -1)
+                for v in (one, solve_subjects(precision, stacked))
+            )
+            total = total + left @ right.T
+            for level, step in enumerate(self._outer.steps[:n_outer] if self._outer else ()):
+                by_class = (flat(step.lowering[i]) @ transposed(flat(stacked))).reshape(count, -1)
+                sums = (self._evaluation.data.cluster_sums[level][i] @ by_class).reshape(-1, a)
+                projections[level] = projections[level] + sums if i else sums
+        yield np.asarray(total)
+        yield from (-sums.T @ sums for sums in projections)
+
+    def gram(self, vectors: Vectors) -> Array:
+        """(P, P): the sum of v' V_a V⁻¹ V_b v."""
+        batches = (self._products(self._moved(batch, self.n_outer), self.n_outer) for batch in self._batches(vectors))
+        return symmetrized(np.asarray(sum(sum(terms) for terms in batches)))
+
+    def weighted_gram(self, vectors: Vectors, root: Array) -> Array:
+        """(t, t): the sum of W_ab v_i' V_a V⁻¹ V_b v_j, where `root` is a (P, rank) root of W."""
+        t, cells = vectors[0].shape[1], max(one.size for one in vectors)
+        total, step = np.zeros((t, t)), max(1, _BATCH_CELLS // cells)
+
+        def combined(columns: Array) -> Iterator[Array]:
+            batches = [self._moved(batch, self.n_outer) for batch in self._batches(vectors)]
+            for _ in vectors:
+                parts = [np.tensordot(columns.T, next(batch), (1, 2)) for batch in batches]
+                yield np.concatenate(parts, axis=2).swapaxes(0, 1)
+
+        # Wide batches of columns spare the repeats of `_moved`, which costs as much for one column as for all.
+        for start in range(0, root.shape[1], 4 * step):
+            total += sum(self._products(combined(root[:, start : start + 4 * step]), self.n_outer))
+        return symmetrized(total)
+
+    def slopes(self, vectors: Vectors, n_outer: int | None = None) -> Array:
+        """(P, t, t): v_i' V_a v_j."""
+        vector, t = self._vector, vectors[0].shape[1]
+        n_outer = self.n_outer if n_outer is None else n_outer
+        slopes = np.zeros((self._size(n_outer), t, t))
+        for precision, one in zip(self._evaluation.precisions, vectors):
+            count, _, s, m, r = one.shape
+            last = np.moveaxis(one, 1, -1)  # (C, s, m, r, t)
+            slopes[vector.residual.span] += vector.residual.forms(last.reshape(-1, r, t))
+            scores = random_scores(precision.bucket.z, one.reshape(count, t * s, m, r)) @ self._bases[0]
+            by_member = np.moveaxis(scores.reshape(count, t, s, -1), 1, -1).reshape(count * s, -1, t)
+            slopes[vector.levels[0].span] += vector.levels[0].forms(by_member)
+            if isinstance(precision, SerialPrecision):
+                for rows in precision.bucket.slices((m * t) ** 2):
+                    by_response = last[rows].swapaxes(2, 3).reshape(-1, s * r, m, t)
+                    derivatives = np.moveaxis(precision.derivatives(rows), 1, 0)
+                    pairs = pair_products(by_response, by_response).reshape(-1, t * t)
+                    slopes[vector.serial] += (derivatives.reshape(len(derivatives), len(pairs)) @ pairs).reshape(
+                        -1, t, t
+                    )
+        for part, scores in zip(vector.levels[1:], self._outer_scores(vectors, n_outer)):
+            slopes[part.span] = part.forms(transposed(scores))
+        return slopes
+
+    def cross(self) -> Array:
+        """(kr, P): X' V⁻¹ V_a V⁻¹ times the residuals."""
+        evaluation = self._evaluation
+        k, r = evaluation.mean.shape
+        total = np.zeros((self._vector.size, k * r))
+        projections: list[list[Array]] = []
+        moved = (one[:, 0] for one in self._moved([solved[:, None] for solved in evaluation.solved], self.n_outer))
+        for precision, one in zip(evaluation.precisions, moved):
+            solved = np.moveaxis(solve_subjects(precision, one), 1, 0).reshape(len(total), -1, r)
+            total += (precision.bucket.x.reshape(-1, k).T @ solved).reshape(total.shape)
+            projections.append(
+                [
+                    flat(step.lowering[len(projections)]) @ transposed(flat(one))
+                    for step in (self._outer.steps if self._outer else ())
+                ]
+            )
+        for level, by_class in enumerate(zip(*projections)):
+            assert self._outer is not None
+            sums = self._outer.by_cluster(level, by_class).reshape(-1, len(total))
+            total -= sums.T @ self._outer.x_scores(level).reshape(-1, k * r)
+        return total.T
+
+    def traces(self) -> Array:
+        """(P, P): tr(V⁻¹ V_a V⁻¹ V_b), built up from the subjects one level at a time."""
+        traces, size, outer = np.zeros((self._vector.size,) * 2), self._size(0), self._outer
+        for precision in self._evaluation.precisions:
+            _, _, m, r = precision.bucket.y.shape
+            for rows in precision.bucket.slices(size * (m * r) ** 2 // 4):
+                columns = precision.dense(rows).reshape(-1, 1, m * r, m, r)
+                products = self._within_subjects(precision, columns, size, rows).reshape(-1, size, m * r, m * r)
+                weighted = np.moveaxis(products * precision.bucket.count[rows, None, None, None], 1, 0)
+                traces[:size, :size] += weighted.reshape(size, -1) @ products.transpose(0, 3, 2, 1).reshape(-1, size)
+        for level, step in enumerate(outer.steps if outer else ()):
+            assert outer is not None
+            for batch in self._batches(step.lowering):
+                *within, own = self._products(self._moved(batch, level), level + 1)
+                traces[:size, :size] -= 2 * sum(within) + own
+            part, basis = self._vector.levels[level + 1], self._bases[level + 1]
+            solved = outer.solve([spread(z, basis.T.reshape(len(basis), -1, self._r)) for z in step.z], level + 1)
+            size = part.span.stop
+            traces[:size, part.span] = 2 * part.lower(self.slopes(solved, level + 1))
+            traces[part.span, :size] = traces[:size, part.span].T
+        return symmetrized(traces)
+
+    def second_order(self) -> Array:
+        """(P, P): what the Hessian gains because V is not linear in R's parameters, nor in R and Σ_ε together."""
+        evaluation, vector = self._evaluation, self._vector
+        hessian = np.zeros((vector.size,) * 2)
+        serial = list(evaluation.serial_slopes())
+        lowerings = [vectors for vectors, _ in evaluation.lowerings()] if serial else []
+        for i, (precision, slope) in enumerate(serial):
+            hessian[vector.serial, vector.serial] += precision.second_order(slope)
+            _, _, m, r = precision.bucket.y.shape
+            for rows in precision.bucket.slices((m * r) ** 2 + m * m * len(precision.jacobian.T)):
+                pairs = as_pairs(precision.dense(rows) * precision.bucket.count[rows, None, None], r)
+                for one in (vectors[i][rows] for vectors in lowerings):
+                    one = one.reshape(len(one), -1, m, r)
+                    pairs = pairs - pair_products(one, one).reshape(-1, r * r)
+                derivatives = np.moveaxis(precision.derivatives(rows), 1, 0).reshape(-1, len(pairs))
+                hessian[vector.serial, vector.residual.span] += 2 * vector.residual.lower(
+                    (derivatives @ pairs).reshape(-1, r, r)
+                )
+        hessian[vector.residual.span, vector.serial] = hessian[vector.serial, vector.residual.span].T
+        return hessian

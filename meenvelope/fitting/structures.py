@@ -1,0 +1,29 @@
+"""From a design's names for the covariance structures to the engine's objects."""
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.design import Design
+from meenvelope.design.structure.levels import effect_blocks
+from meenvelope.estimation.covariance.by_visit import ByVisit
+from meenvelope.estimation.covariance.serial import Serial, Shape
+from meenvelope.estimation.covariance.stationary import Autoregressive, Exponential, Independent, Toeplitz
+
+
+def level_blocks(design: Design) -> list[Array | None]:
+    r = len(design.response_names)
+    return [effect_blocks(np.array(level.blocks, dtype=int), r, design.re_structure) for level in design.levels]
+
+
+def serial_structure(design: Design) -> Serial | None:
+    residual = design.residual
+    if residual is None:
+        return None
+    shape: Shape = Independent()
+    if residual.kind in ("ar1", "car1"):
+        order = np.lexsort([residual.visit, design.group])
+        gap = float(np.median(np.diff(residual.visit[order])[np.diff(design.group[order]) == 0]))
+        shape = Autoregressive(gap) if residual.kind == "ar1" else Exponential(gap)
+    elif residual.visits is not None:
+        shape = (Toeplitz if residual.kind == "toeplitz" else ByVisit)(len(residual.visits))
+    return Serial(shape, residual.n_variants)

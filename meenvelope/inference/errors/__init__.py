@@ -1,0 +1,1 @@
+"""Each kind of standard error, as an `Uncertainty`, and what they are built from."""

@@ -1,0 +1,62 @@
+"""The sandwich covariance by independent unit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.estimation.linalg import TINY, transposed, triangular_root
+from meenvelope.inference.errors.information import Information
+from meenvelope.inference.errors.leverage import squared_leverage
+from meenvelope.inference.errors.small_sample import SmallSample
+from meenvelope.inference.errors.units import Units
+from meenvelope.inference.forms import squared_forms, variances
+from meenvelope.inference.uncertainty import FixedDf, Uncertainty, hotelling_for
+
+
+def robust(units: Units, evaluation: Evaluation, correction: bool) -> Uncertainty:
+    """Proposition 4 with the observed information as bread, optionally corrected for leverage."""
+    information = Information(evaluation, hold_rank=True)
+    root = triangular_root(_influence(units, information)).T
+    if not correction or not len(evaluation.free):
+        return FixedDf(root)
+    return _Corrected(units, SmallSample(information), root)
+
+
+def _influence(units: Units, information: Information) -> Array:
+    """(n, kr): each unit's first-order pull on B."""
+    chart = information.chart
+    bread = information.observed_root @ (information.tangent @ information.observed_root[information.moves_mean]).T / 2
+    by_mean = information.tangent @ bread[information.moves_mean]
+    by_covariance = chart.jacobian()[:, None] * bread[information.n_free :]
+    influence = np.concatenate(
+        [covariance @ by_covariance - 2 * mean @ by_mean for mean, covariance in units.scores(chart)]
+    )
+    return influence - influence.mean(axis=0)
+
+
+class _Corrected:
+    """Undoes the shrinkage of the scores on average, as CR2 does subject by subject."""
+
+    def __init__(self, units: Units, small: SmallSample, root: Array) -> None:
+        self._units, self._small = units, small
+        self._loss = small.plug_in_loss + small.from_residual / units.count
+        self._loss += squared_leverage(units, small.root)
+        self.root = small.inflated(root, self._loss)
+
+    def df(self, bases: Array, weights: Array) -> Array:
+        """The effective number of subjects behind each contrast, after Bell and McCaffrey."""
+        directions = bases @ self._small.root
+        squares = squared_forms(weights, self._shares(directions))
+        effective = variances(directions, weights) ** 2 / np.maximum(squares, TINY)
+        return np.maximum(self._small.kept(directions, weights, self._loss) * effective, 1.0)
+
+    def _shares(self, directions: Array) -> Iterator[Array]:
+        """(f, C, b, b) for each chunk: its subjects' shares in the covariance of (f, b, t) directions."""
+        from_residual = directions @ self._small.from_residual @ transposed(directions)
+        for shares, rows in self._units.shares(directions @ self._small.root.T):
+            yield shares + from_residual[:, None] * rows[:, None, None]
+
+    def f_reference(self, contrasts: Array) -> tuple[float, float]:
+        return hotelling_for(self, contrasts, self._small.root)

@@ -1,0 +1,80 @@
+"""What each independent unit contributes to the scores and to the information on B."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.estimation.covariance.chart import Chart
+from meenvelope.estimation.estimate import Estimate
+from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.estimation.linalg import transposed
+from meenvelope.estimation.rows.by_unit import BucketsByUnit
+from meenvelope.estimation.rows.pooled import PooledRows
+from meenvelope.estimation.rows.working import WorkingRows
+from meenvelope.inference.by_subject import subject_chunks
+
+
+class SubjectUnits:
+    """Each method yields a chunk of C units at a time, in no particular order."""
+
+    def __init__(self, working: WorkingRows, estimate: Estimate) -> None:
+        self._working, self._estimate, self.count = working, estimate, working.n_groups
+
+    def mean_scores(self) -> Iterator[Array]:
+        """(C, kr): X' V⁻¹ times the residuals."""
+        return (chunk.mean_scores() for chunk in subject_chunks(self._working, self._estimate))
+
+    def scores(self, chart: Chart) -> Iterator[tuple[Array, Array]]:
+        """Those, and the (C, P) gradient of the deviance by the parameter vector."""
+        for chunk in subject_chunks(self._working, self._estimate):
+            yield chunk.mean_scores(), chart.by_parameters(*chunk.covariance_scores())
+
+    def shares(self, changes: Array) -> Iterator[tuple[Array, Array]]:
+        """The (f, C, b, b) information on (f, b, kr) changes of B, and the (C,) shares of all the rows."""
+        f, b, _ = changes.shape
+        for chunk in subject_chunks(self._working, self._estimate, f * b):
+            shifts = chunk.mean_shifts(changes.reshape(-1, *self._estimate.params.shape))
+            solved = chunk.precision.solve(shifts).reshape(len(shifts), f, b, -1)
+            information = solved @ transposed(shifts.reshape(solved.shape))
+            yield information.swapaxes(0, 1), np.sum(chunk.rows >= 0, axis=1) / len(self._working.y)
+
+
+class ClusterUnits:
+    """The same for the outermost clusters, each of which is evaluated as a study of its own."""
+
+    def __init__(self, working: WorkingRows, data: PooledRows, estimate: Estimate) -> None:
+        self._data, self._estimate, self.count = data, estimate, working.units.count
+        self._row_shares = np.bincount(working.units.group) / len(working.y)
+
+    def _evaluations(self) -> Iterator[Evaluation]:
+        data, by_unit = self._data, BucketsByUnit(self._data.buckets, self.count)
+        covariances, mean = self._estimate.covariances(data.coordinates), self._estimate.frame_mean(data.coordinates)
+        for unit in range(self.count):
+            buckets, n_clusters = by_unit.take(np.array([unit]))
+            yield Evaluation(replace(data, buckets=buckets, n_clusters=(0, *n_clusters)), covariances, mean=mean)
+
+    @cached_property
+    def _information(self) -> Array:
+        return np.array([evaluation.information for evaluation in self._evaluations()])
+
+    def mean_scores(self) -> Iterator[Array]:
+        yield np.array([evaluation.mean_scores.ravel() for evaluation in self._evaluations()])
+
+    def scores(self, chart: Chart) -> Iterator[tuple[Array, Array]]:
+        for evaluation in self._evaluations():
+            gradient = evaluation.gradient
+            by_parameters = chart.by_parameters(gradient.residual, gradient.levels, gradient.serial)
+            yield evaluation.mean_scores.reshape(1, -1), by_parameters[None]
+
+    def shares(self, changes: Array) -> Iterator[tuple[Array, Array]]:
+        yield changes[:, None] @ self._information @ transposed(changes)[:, None], self._row_shares
+
+
+Units = SubjectUnits | ClusterUnits
+
+
+def units_of(working: WorkingRows, data: PooledRows, estimate: Estimate) -> Units:
+    return SubjectUnits(working, estimate) if len(working.levels) == 1 else ClusterUnits(working, data, estimate)

@@ -1,0 +1,1 @@
+"""Conditional means and variances of random effects, new rows and missing cells."""

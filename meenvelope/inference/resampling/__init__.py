@@ -1,0 +1,1 @@
+"""Refitting resamples of the units, and intervals from the replicates."""

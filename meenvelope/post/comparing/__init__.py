@@ -1,0 +1,1 @@
+"""A fit beside another: a nested one, or MixedLM's."""

@@ -1,0 +1,170 @@
+"""From the arguments of `predict` to encoded rows, and to the observed rows that tell about them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._arguments import check_choice
+from meenvelope._typing import Array
+from meenvelope._warnings import DataWarning, warn
+from meenvelope.data.subjects import find_subjects
+from meenvelope.design import Design, NewRows
+from meenvelope.design.new_rows import NewLevel
+from meenvelope.estimation.rows.working import LevelRows, Rows, Visits
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `predict`."""
+
+    exog: Any = None
+    level: str = "subject"
+    history: Any = None
+    groups: Any = None
+    exog_re: Any = None
+
+
+def requested_rows(design: Design, request: Request) -> NewRows:
+    """With no cluster known at the levels whose effects are to be left out."""
+    exog, history, groups, exog_re = request.exog, request.history, request.groups, request.exog_re
+    depths = {level.name: i for i, level in enumerate(design.levels) if len(design.levels) > 1}
+    depths |= {"subject": 0, "population": len(design.levels)}
+    depth = max(depths[check_choice("level", request.level, list(depths))], int(not design.has_subjects))
+    by_subject = depth < len(design.levels)
+    if history is not None and (exog is None or not by_subject):
+        raise ValueError('history needs new rows to predict, a model with random effects, and level="subject".')
+    if exog is not None and by_subject and design.lacks_group_column:
+        if history is not None:
+            raise ValueError("history needs the subjects in a column: build the model with groups= as its name.")
+        if groups is None:
+            warn(
+                "The model's groups are not a column of the data, so these are population predictions. "
+                'Pass groups= for subjects\' predictions, or level="population".',
+                DataWarning,
+            )
+    if exog is not None:
+        rows = design.encode(exog, need_groups=history is not None, need_residuals=True, groups=groups, exog_re=exog_re)
+    elif groups is None and exog_re is None:
+        rows = _fitted_rows(design)
+    else:
+        raise ValueError("groups and exog_re describe new rows: pass those as exog.")
+    hidden = [NewLevel(level.z, None, np.full(len(rows.x), -1)) for level in rows.levels[:depth]]
+    return replace(rows, levels=(*hidden, *rows.levels[depth:]))
+
+
+def _fitted_rows(design: Design) -> NewRows:
+    levels = tuple(NewLevel(level.z, None, level.group) for level in design.levels)
+    rows = NewRows(design.x, design.y, levels, design.subject, design.index, weights=design.weights)
+    residual = design.residual
+    return rows if residual is None else replace(rows, visit=residual.visit, variant=residual.variant)
+
+
+def lacking(design: Design, rows: NewRows) -> list[str]:
+    """The arguments whose columns the model has and the rows do not."""
+    residual = design.residual
+    needs = {
+        "time": residual is not None and residual.kind is not None and rows.visit is None,
+        "residual_by": residual is not None and residual.variants is not None and rows.variant is None,
+        "weights": design.weights is not None and rows.weights is None,
+    }
+    return [key for key, absent in needs.items() if absent]
+
+
+def as_rows(design: Design, rows: NewRows) -> Rows:
+    """For the engine. A time that is not known is NaN, and a weight that is not known is 1."""
+    n, absent, visits = len(rows.x), lacking(design, rows), None
+    levels = tuple(
+        LevelRows(np.zeros((n, len(known.z_names))) if new.z is None else new.z, new.group, len(known.labels))
+        for new, known in zip(rows.levels, design.levels)
+    )
+    if design.residual is not None:
+        variant = np.full(n, -("residual_by" in absent)) if rows.variant is None else rows.variant
+        time = np.full(n, np.nan if "time" in absent else 0.0) if rows.visit is None else rows.visit
+        visits = Visits(np.where(variant < 0, np.nan, time), np.maximum(variant, 0))
+    weights = np.ones(n) if "weights" in absent else rows.weights
+    return Rows(
+        rows.x, np.zeros((n, len(design.response_names))) if rows.y is None else rows.y, levels, visits, weights
+    )
+
+
+def _read_history(design: Design, history: Any) -> NewRows:
+    if design.formula is None:
+        if not isinstance(history, Mapping) or not {"endog", "exog"} <= set(history) <= {
+            "endog",
+            "exog",
+            "groups",
+            "exog_re",
+        }:
+            raise ValueError("For a model from arrays, history is a dict of endog, exog, groups and, if used, exog_re.")
+        rest = {name: values for name, values in history.items() if name != "exog"}
+        past = design.encode(history["exog"], need_groups=True, need_responses=True, **rest)
+    else:
+        past = design.encode(history, need_groups=True, need_responses=True, need_residuals=True)
+    if absent := lacking(design, past):
+        raise ValueError(
+            f"history needs the model's {absent[0]}= as a column: build the model from a formula, with its name."
+        )
+    return past
+
+
+def with_history(design: Design, rows: NewRows, history: Any) -> tuple[Rows, Rows]:
+    """The observed rows that bear on `rows`, and `rows` coded to match. History replaces a subject's fitted rows."""
+    past = _read_history(design, history)
+    told, asked, fitted = (as_rows(design, one) for one in (past, rows, _fitted_rows(design)))
+    labels = [level.labels.to_flat_index() for level in past.levels if level.labels is not None]
+    columns = np.hstack(
+        [told.x, *(level.z for level in told.levels), *([told.visits.time[:, None]] if told.visits else [])]
+    )
+    usable = (
+        np.isfinite(columns).all(axis=1)
+        & ~np.isnan(told.y).all(axis=1)
+        & np.all([one.notna() for one in labels], axis=0)
+    )
+    if not usable.any():
+        raise ValueError("No row of history has a subject, all its predictors and a response.")
+    told_codes, asked_codes = [], []
+    for i, (level, own, new) in enumerate(zip(told.levels, labels, rows.levels)):
+        codes, clusters = own[usable].factorize()
+        extended = np.zeros(len(clusters), dtype=np.intp)  # unseen clusters are numbered after the fitted ones
+        extended[codes] = np.where(level.group[usable] >= 0, level.group[usable], level.count + codes)
+        found = (
+            np.full(len(rows.x), -1)
+            if new.labels is None
+            else find_subjects(pd.Series(new.labels.to_flat_index()), clusters)[1]
+        )
+        if i == len(labels) - 1 and np.all(found < 0):
+            raise ValueError(f"No subject in history, such as {clusters[0]!r}, is among the rows to predict.")
+        told_codes.append(extended[codes])
+        asked_codes.append(np.where(found >= 0, extended[found], new.group))
+    kept = np.isin(fitted.units.group, asked_codes[-1]) & ~np.isin(design.group, told_codes[design.subject])
+
+    def joined(old: Array, new: Array) -> Array:
+        return np.concatenate([old[kept], new[usable]])
+
+    observed, targets = [], []
+    for old, later, target, told_code, asked_code in zip(
+        fitted.levels, told.levels, asked.levels, told_codes, asked_codes
+    ):
+        distinct, codes = np.unique(np.append(old.group[kept], told_code), return_inverse=True)
+        observed.append(LevelRows(joined(old.z, later.z), codes, len(distinct)))
+        targets.append(LevelRows(target.z, pd.Index(distinct).get_indexer(asked_code), len(distinct)))
+    visits = weights = None
+    if fitted.visits is not None and told.visits is not None:
+        visits = Visits(
+            joined(fitted.visits.time, told.visits.time), joined(fitted.visits.variant, told.visits.variant)
+        )
+        if (
+            design.residual is not None
+            and design.residual.kind
+            and pd.MultiIndex.from_arrays([observed[0].group, visits.time]).has_duplicates
+        ):
+            raise ValueError(
+                "history has several rows for one subject and time, which the residual structure rules out."
+            )
+    if fitted.weights is not None and told.weights is not None:
+        weights = joined(fitted.weights, told.weights)
+    known = Rows(joined(fitted.x, told.x), joined(fitted.y, told.y), tuple(observed), visits, weights)
+    return known, replace(asked, levels=tuple(targets))

@@ -1,0 +1,139 @@
+"""The engine's derivatives for every covariance structure, against dense formulas and finite differences."""
+
+import dense
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from meenvelope.estimation.covariance.by_visit import ByVisit
+from meenvelope.estimation.covariance.chart import Chart
+from meenvelope.estimation.covariance.point import Covariances
+from meenvelope.estimation.covariance.serial import Serial
+from meenvelope.estimation.covariance.stationary import Autoregressive, Exponential, Independent, Toeplitz
+from meenvelope.estimation.likelihood.curvature import curvature, restricted_terms
+from meenvelope.estimation.likelihood.directions import Directions
+from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.estimation.likelihood.hessian import observed_hessian
+from meenvelope.estimation.rows.source import row_source
+from meenvelope.estimation.rows.working import LevelRows, Rows, Visits, WorkingRows, find_coordinates
+
+R = 2
+BY_RESPONSE, BY_TERM = np.array([[0, 1], [0, 1]]), np.array([[0, 0], [1, 1]])
+# Each level's number of random terms, their blocks, and the serial structure.
+STRUCTURES = {
+    "paper": ([2], [None], None),
+    "ar1": ([1], [None], Serial(Autoregressive(1))),
+    "car1 by arm": ([2], [None], Serial(Exponential(1.5), 2)),
+    "toeplitz": ([0], [None], Serial(Toeplitz(4))),
+    "unstructured by arm": ([0], [None], Serial(ByVisit(4), 2)),
+    "variances by arm": ([1], [None], Serial(Independent(), 2)),
+    "by response": ([2], [BY_RESPONSE], None),
+    "two levels": ([2, 2], [None, BY_TERM], None),
+    "three levels": ([1, 1, 2], [None] * 3, None),
+    "sites and ar1": ([0, 1], [None] * 2, Serial(Autoregressive(1))),
+}
+
+
+def make_case(name, holes, u=1):
+    """Random rows, with dropout and weights if they have holes, and a random value of the covariances."""
+    rng, (widths, blocks, serial) = np.random.default_rng(0), STRUCTURES[name]
+    subject, time = np.divmod(np.flatnonzero(rng.random(96) < 0.8), 4)
+    subject = np.unique(subject, return_inverse=True)[1]
+    y = rng.normal(size=(len(time), R))
+    y[np.flatnonzero(rng.random(len(y)) < 0.2 * holes), 1] = np.nan
+    z = np.column_stack([np.ones(len(y)), time])
+    groups = [subject, subject % 6, subject % 3]
+    levels = tuple(LevelRows(z[:, :q], group, group.max() + 1) for q, group in zip(widths, groups))
+    visits = Visits(time.astype(float), subject % serial.n_variants) if serial else None
+    weights = rng.uniform(0.5, 2, len(y)) if holes else None
+    rows = Rows(np.column_stack([z[:, 0], rng.normal(size=(len(y), 2))]), y, levels, visits, weights)
+    working = WorkingRows.of(rows, find_coordinates(rows, np.eye(3)[:, :1], np.eye(3)[:, 1:], blocks, serial))
+    point = Covariances(
+        u,
+        np.linalg.qr(rng.normal(size=(R, R)))[0],
+        np.array([1.5, 0.7]),
+        tuple(rng.normal(size=(q * R, q * R)) for q in widths),
+        rng.uniform(0.1, 0.3, serial.size if serial else 0),
+    )
+    return working, working.coordinates.structure.conform(point)
+
+
+def dense_covariance(working, point):
+    """Of the observed cells of the working rows."""
+    same_subject = working.group[:, None] == working.group
+    over_time, serial = np.eye(len(working.y)), working.coordinates.structure.serial
+    if serial:
+        entries = serial.entries(working.visits.time[None], working.visits.variant[None])
+        over_time = serial.matrices(point.serial, entries)[0] * same_subject
+    total = np.kron(over_time, point.root @ point.root.T)
+    for level, root in zip(working.levels, point.roots):
+        loaded = np.kron(level.z, np.eye(R)) @ root
+        total += loaded @ loaded.T * np.kron(level.group[:, None] == level.group, np.ones((R, R)))
+    seen = np.isfinite(working.y.ravel())
+    return total[np.ix_(seen, seen)]
+
+
+every_case = pytest.mark.parametrize(("name", "holes"), [(name, holes) for name in STRUCTURES for holes in (0, 1)])
+
+
+@every_case
+def test_gradient_and_hessian_match_finite_differences(name, holes):
+    working, centre = make_case(name, holes)
+    data = row_source(working, False).pooled()
+    chart = Chart(centre, data.structure)
+    away = 0.03 * np.random.default_rng(1).normal(size=chart.size)
+
+    def at(theta, reml=False):
+        return Evaluation(data, chart.point(chart.place(theta)), reml)
+
+    def gradient(theta, reml=False):
+        there = at(theta, reml)
+        return chart.gradient(there.gradient, there.covariances, chart.place(theta))
+
+    for reml in (False, True):
+        numeric = dense.jacobian(lambda step, reml=reml: np.array(at(away + step, reml).deviance), chart.size)
+        assert_allclose(gradient(away, reml), numeric, rtol=1e-6, atol=1e-6)
+    evaluation = Evaluation(data, centre)
+    hessian = observed_hessian(chart, evaluation).profiled(evaluation)
+    assert_allclose(hessian, dense.jacobian(gradient, chart.size), rtol=1e-5, atol=1e-5)
+
+
+@every_case
+def test_deviance_information_and_kenward_rogers_terms_are_the_dense_ones(name, holes):
+    working, centre = make_case(name, holes, u=R)
+    data = row_source(working, False).pooled()
+    chart, evaluation = Chart(centre, data.structure), Evaluation(data, centre, reml=True)
+    seen, covariance = np.isfinite(working.y.ravel()), dense_covariance(working, centre)
+    inverse, x = np.linalg.inv(covariance), np.kron(working.x, centre.root)[seen]
+    residuals = working.y.ravel()[seen] - x @ evaluation.mean.ravel()
+    deviance = np.linalg.slogdet(covariance)[1] + residuals @ inverse @ residuals + data.constant
+    assert Evaluation(data, centre).deviance == pytest.approx(deviance, rel=1e-11)
+    assert_allclose(evaluation.information, x.T @ inverse @ x, atol=1e-10)
+
+    slopes = dense.jacobian(lambda theta: dense_covariance(working, chart.point(chart.place(theta))), chart.size)
+    slopes = np.moveaxis(slopes / chart.jacobian(), -1, 0)
+    projection = inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
+    expected = curvature(evaluation, chart.bases, expected=True).covariance
+    for found, middle in ((expected, inverse), (expected - restricted_terms(evaluation, chart.bases), projection)):
+        assert_allclose(found, np.einsum("aij,bji->ab", middle @ slopes, middle @ slopes), rtol=1e-6, atol=1e-6)
+
+    directions, solved = Directions(evaluation, chart.bases), evaluation.solved_changes(np.eye(3 * R).reshape(-1, 3, R))
+    root = np.random.default_rng(2).normal(size=(chart.size, 3))
+    moved = np.tensordot(root.T, slopes, 1) @ inverse @ x
+    assert_allclose(directions.slopes(solved), x.T @ inverse @ slopes @ inverse @ x, atol=1e-7)
+    assert_allclose(
+        directions.weighted_gram(solved, root), np.sum(moved.swapaxes(1, 2) @ inverse @ moved, 0), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("name", ["ar1", "unstructured by arm", "three levels", "sites and ar1"])
+def test_a_unit_drawn_twice_counts_twice(name):
+    working, centre = make_case(name, holes=1)
+    source = row_source(working, False)
+    mean, counts = np.random.default_rng(1).normal(size=(3, R)), np.arange(source.n_units) % 3
+
+    def deviance(weights):
+        return Evaluation(source.pooled(weights), centre, mean=mean).deviance
+
+    assert deviance(counts) == pytest.approx(deviance(counts == 1) + 2 * deviance(counts == 2))
+    assert deviance(None) == pytest.approx(deviance(counts > 0) + deviance(counts == 0))
