@@ -210,6 +210,7 @@ def test_a_contrast_that_rests_on_few_subjects_says_so():
     "call, message",
     [
         (lambda res: res.marginal_means("Arm"), "not a variable of the fixed terms. Did you mean 'arm'"),
+        (lambda res: res.marginal_means("arm | visit"), "not a formula"),
         (lambda res: res.marginal_means("arm", at={"id": 1}), "at names 'id'"),
         (lambda res: res.marginal_means("arm", by="arm"), "named twice"),
         (lambda res: res.marginal_means("arm", at={"visit": 4}), "no level 4 .* 1, 2 and 3"),

@@ -1,5 +1,6 @@
 """The data's own variables behind the fixed terms, and the values that a reference grid gives each."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -66,9 +67,11 @@ class Variables:
         lookup, found = Lookup(self._meanings), []
         for typed in [] if wanted is None else as_list(wanted, "variable"):
             if (match := lookup.find(typed)) is None:
+                advice = suggest(str(typed), self.all, "variables")
+                if re.search(r"[|~*:+]", str(typed)):
+                    advice = 'Give names, not a formula: "arm", by="visit" for ~ arm | visit, or a list for several.'
                 raise ValueError(
-                    f"{argument} names {show(typed)}, which is not a variable of the fixed terms. "
-                    + suggest(str(typed), self.all, "variables")
+                    f"{argument} names {show(typed)}, which is not a variable of the fixed terms. {advice}"
                 )
             name = self._meanings[match]
             if match != name and not self.all[name].is_discrete:  # its values would be read on the wrong scale
