@@ -27,12 +27,17 @@ class JointTest(NamedTuple):
     test: str  # the model whose estimates were tested: "envelope", "relaxed" or "standard"
 
 
+def _as_typed(fitted: Fitted, matrix: Array, values: Array) -> tuple[Array, Array]:
+    """The (m, kr) constraints on B in the frame, and their (m,) values."""
+    coordinates = fitted.problem.coordinates
+    return fitted.coefficients.in_frame(matrix), values - matrix @ (coordinates.x_basis @ coordinates.offset).T.ravel()
+
+
 def _in_frame(fitted: Fitted, matrix: Array, values: Array, u: int) -> tuple[wald.Hypothesis, Array]:
     """The hypothesis for an envelope of dimension u, and B."""
     coordinates = fitted.problem.coordinates
     mean = fitted.estimate.unconstrained().frame_mean(coordinates)
-    centred = values - matrix @ (coordinates.x_basis @ coordinates.offset).T.ravel()
-    return wald.Hypothesis(fitted.coefficients.in_frame(matrix), centred, mean, coordinates.p, u), mean
+    return wald.Hypothesis(*_as_typed(fitted, matrix, values), mean, coordinates.p, u), mean
 
 
 def _principal(contrasts: Array, values: Array, root: Array) -> tuple[Array, Array]:
@@ -56,10 +61,13 @@ def joint_test(fitted: Fitted, matrix: Array, values: Array) -> JointTest:
     if is_relaxed:
         hypothesis, mean = _in_frame(fitted, matrix, values, fitted.r)
     uncertainty = fitted.coefficients.uncertainty
-    contrasts, values = hypothesis.testable(uncertainty.root)
+    contrasts, targets = hypothesis.testable(uncertainty.root)
     with single_threaded():
-        contrasts, values = _principal(contrasts, values, uncertainty.root)
-        statistic, df, pvalue = wald.wald_test(contrasts, values, mean, uncertainty)
+        if fitted.correction == "satterthwaite" and len(contrasts) == len(matrix):
+            contrasts, targets = _as_typed(fitted, matrix, values)  # lmerTest's df follow the rows as they are given
+        else:
+            contrasts, targets = _principal(contrasts, targets, uncertainty.root)
+        statistic, df, pvalue = wald.wald_test(contrasts, targets, mean, uncertainty)
     model = "relaxed" if is_relaxed else "standard" if fitted.u == fitted.r else "envelope"
     return JointTest(statistic, pvalue, len(contrasts), df, model)
 

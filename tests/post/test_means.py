@@ -35,6 +35,8 @@ FITS = {
     "robust": lambda _: mixed().fit(2, cov_type="robust"),
     "uncorrected": lambda _: mixed().fit(3, cov_type="asymptotic", correction=False),
     "reml": lambda _: mixed().fit(1, reml=True, cov_type="asymptotic"),
+    "kenward-roger": lambda _: mixed().fit(1, reml=True, cov_type="asymptotic", correction="kenward-roger"),
+    "unstructured": lambda _: fit_trial(u=1, time="visit", residual="unstructured"),
     "partial": lambda _: fit_trial(u=1, envelope=["arm", "arm:C(visit)"], standardize=True),
     "holes": lambda _: fit_trial(data=with_holes(DATA, RESPONSES), u=1),
     "relaxed": lambda _: fit_trial(u=1).relaxed,
@@ -99,11 +101,11 @@ def test_counterfactual_means_average_the_predictions():
 
 
 @pytest.mark.parametrize("arm", ["C(arm, Sum)", "C(arm, Treatment('low'))", "C(arm, Helmert)", "C(arm, Poly)"])
-@pytest.mark.parametrize("cov_type", ["asymptotic", "robust"])
-def test_nothing_depends_on_the_coding(res, arm, cov_type):
+@pytest.mark.parametrize("cov_type, correction", [("robust", True), ("asymptotic", "satterthwaite")])
+def test_nothing_depends_on_the_coding(res, arm, cov_type, correction):
     data = DATA.assign(arm=pd.Categorical(DATA["arm"], ordered=True))
     other = fit_trial(f"y1 + y2 + y3 ~ {arm} * C(visit, Diff) + sex + center(age)", data)
-    res, other = (one.get_robustcov_results(cov_type) for one in (res, other))
+    res, other = (one.get_robustcov_results(cov_type, correction=correction) for one in (res, other))
     for table in (
         lambda one: one.marginal_means("arm", by="visit").summary_frame(),
         lambda one: one.anova().summary_frame().drop(columns="test"),
