@@ -93,11 +93,13 @@ def psd_inverse_root(matrix: Array) -> Array:
 def inverse_root(stack: Array) -> tuple[Array, Array]:
     """Inverse Cholesky roots W, so that each inverse is W'W, and the log-determinants."""
     count, size, _ = stack.shape
+    if not size:
+        return stack, np.zeros(count)
     if count >= 3 * size + 8 and size <= _LARGEST_BORDERED:
         root = _bordered_inverse_root(stack)
     else:
         root = np.linalg.cholesky(stack)
-        for one in root if size else ():
+        for one in root:
             lapack.dtrtri(one.T, overwrite_c=True)
     return root, -2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
@@ -113,7 +115,7 @@ def _bordered_inverse_root(stack: Array) -> Array:
             root[j, j] = pivot = (matrices[j, j] - np.einsum("an,an->n", row, row)) ** (-1 / 2)
             row *= -pivot
             np.einsum("an,abn->bn", row, done, out=root[j, :j])
-    if root.size and not np.isfinite(root[-1]).all():
+    if not np.isfinite(root[-1]).all():
         raise np.linalg.LinAlgError("a matrix is not positive definite")
     return np.ascontiguousarray(root.transpose(2, 0, 1))
 

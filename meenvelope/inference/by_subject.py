@@ -68,10 +68,12 @@ class SubjectChunk:
 
 
 def subject_tables(working: WorkingRows, width: int) -> Iterator[tuple[Array, Array]]:
-    """Subjects and their (C, m) rows, few enough for `width` vectors each."""
+    """Subjects and their (C, m) rows in order of time, few enough for `width` vectors each."""
     r = working.y.shape[1]
     qr, serial = working.z.shape[1] * r, working.coordinates.structure.serial
-    for owners, table in padded_groups(working.group, working.n_groups):
+    order = np.arange(len(working.y)) if working.visits is None else np.argsort(working.visits.time, kind="stable")
+    for owners, places in padded_groups(working.group[order], working.n_groups):
+        table = gather_padded(order, places, -1)
         m = table.shape[1]
         cells = m * r * max(qr, r, width) + (qr + width) ** 2 + (m * m * (serial.size + r * r) if serial else 0)
         pieces = min(len(owners), -(-len(owners) * cells // _CHUNK_CELLS))

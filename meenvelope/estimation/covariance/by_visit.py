@@ -7,17 +7,21 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.vector import Part
-from meenvelope.estimation.linalg import lower_indices
+from meenvelope.estimation.linalg import cholesky, lower_indices
 
 
 class ByVisit:
+    is_markov = False
+
     def __init__(self, n_visits: int) -> None:
         self._part = Part(n_visits, lower_indices(n_visits), 0)
         self._on_diagonal = self._part.rows == self._part.columns
         self.size = self._part.size
 
-    def starts(self) -> list[Array]:
-        return [np.zeros(self.size)]
+    def start(self, correlation: float) -> Array:
+        phi = cholesky(correlation + (1 - correlation) * np.eye(self._part.order)).take(self._part.flat)
+        phi[self._on_diagonal] = 2 * np.log(phi[self._on_diagonal])
+        return phi
 
     def keys(self, first: Array, second: Array, same_row: Array) -> Array:
         """Positions in R.ravel(), in its lower triangle."""

@@ -7,11 +7,13 @@ carries the scale.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from meenvelope._typing import Array
+from meenvelope.estimation.linalg import inverse_root
 
 _ZERO, _ONE = 0, 1  # the entries that padding takes, which come before the keys'
 
@@ -20,9 +22,10 @@ class Shape(Protocol):
     """The arguments are one variant's (size,) φ and (E,) keys."""
 
     size: int
+    is_markov: bool  # whether a visit depends on the earlier ones only through the last
 
-    def starts(self) -> list[Array]:
-        """Values of φ to climb from."""
+    def start(self, correlation: float) -> Array:
+        """A φ with about this correlation, from 0 to 1, between successive visits."""
 
     def keys(self, first: Array, second: Array, same_row: Array) -> Array:
         """For pairs of times."""
@@ -44,7 +47,7 @@ class Entries:
     keys: list[Array]  # for each variant its distinct keys
     index: Array  # shaped as the matrices
 
-    @property
+    @cached_property
     def spans(self) -> list[slice]:
         bounds = np.cumsum([_ONE + 1, *map(len, self.keys)])
         return [slice(start, stop) for start, stop in zip(bounds, bounds[1:])]
@@ -61,8 +64,8 @@ class Serial:
         self.shape, self.n_variants = shape, n_variants
         self.size = shape.size * n_variants - 1
 
-    def starts(self) -> list[Array]:
-        return [np.tile(phi, self.n_variants)[1:] for phi in self.shape.starts()]
+    def start(self, correlation: float) -> Array:
+        return np.tile(self.shape.start(correlation), self.n_variants)[1:]
 
     def by_variant(self, parameters: Array) -> Array:
         """(variants, shape.size)."""
@@ -93,9 +96,27 @@ class Serial:
         for i, (phi, keys, span) in enumerate(zip(self.by_variant(parameters), entries.keys, entries.spans)):
             yield phi, keys, span, slice(i * size, (i + 1) * size)
 
-    def matrices(self, parameters: Array, entries: Entries) -> Array:
+    def _values(self, parameters: Array, entries: Entries) -> Array:
         values = (self.shape.values(phi, keys) for phi, keys in zip(self.by_variant(parameters), entries.keys))
-        return np.concatenate([[0.0, 1.0], *values])[entries.index]
+        return np.concatenate([[0.0, 1.0], *values])
+
+    def matrices(self, parameters: Array, entries: Entries) -> Array:
+        return self._values(parameters, entries)[entries.index]
+
+    def whiteners(self, parameters: Array, entries: Entries) -> tuple[Array, Array]:
+        """As `inverse_root` of the (C, m, m) matrices, whose visits must be in order of time."""
+        if not self.shape.is_markov:
+            return inverse_root(self.matrices(parameters, entries))
+        values, (count, m, _) = self._values(parameters, entries), entries.index.shape
+        variances, lagged = values[entries.index.diagonal(0, 1, 2)], values[entries.index.diagonal(-1, 1, 2)]
+        slopes = lagged / variances[:, :-1]
+        variances[:, 1:] -= slopes * lagged
+        if not variances.min() > 0:
+            raise np.linalg.LinAlgError("two visits are perfectly correlated")
+        whiteners = np.zeros((count, m * m))
+        whiteners[:, :: m + 1] = scales = 1 / np.sqrt(variances)
+        whiteners[:, m :: m + 1] = -slopes * scales[:, 1:]
+        return whiteners.reshape(count, m, m), np.log(variances).sum(axis=1)
 
     def jacobian(self, parameters: Array, entries: Entries) -> Array:
         """(values, size)."""

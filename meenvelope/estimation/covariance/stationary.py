@@ -6,13 +6,10 @@ from scipy.linalg import toeplitz
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import cholesky
 
-# Correlations at the typical gap. A random intercept and a slow decay can stand in for each other, so the
-# likelihood may have a maximum near each.
-_STARTS = (0.3, 0.8)
-
 
 class _Stationary:
     size: int
+    is_markov = True
 
     def _correlation(self, psi: Array, lags: Array) -> Array:
         """(E,), for ψ = φ[1:]."""
@@ -26,8 +23,8 @@ class _Stationary:
         """(E, size - 1): its second derivatives, of which the mixed ones are zero."""
         return np.zeros((len(lags), len(psi)))
 
-    def starts(self) -> list[Array]:
-        return [np.zeros(self.size)]
+    def start(self, correlation: float) -> Array:
+        return np.append(0, np.full(self.size - 1, correlation))
 
     def keys(self, first: Array, second: Array, same_row: Array) -> Array:
         return np.abs(first - second)
@@ -67,8 +64,8 @@ class Autoregressive(_Stationary):
     def __init__(self, gap: float) -> None:
         self._gap = gap
 
-    def starts(self) -> list[Array]:
-        return [np.array([0, np.arctanh(start ** (1 / self._gap))]) for start in _STARTS]
+    def start(self, correlation: float) -> Array:
+        return np.array([0, np.arctanh(correlation ** (1 / self._gap))])
 
     def _correlation(self, psi: Array, lags: Array) -> Array:
         return np.tanh(psi[0]) ** lags
@@ -89,8 +86,8 @@ class Exponential(_Stationary):
     def __init__(self, gap: float) -> None:
         self._gap = gap
 
-    def starts(self) -> list[Array]:
-        return [np.array([0, np.log(-np.log(start))]) for start in _STARTS]
+    def start(self, correlation: float) -> Array:
+        return np.array([0, np.log(-np.log(correlation))])
 
     def _exponents(self, psi: Array, lags: Array) -> Array:
         return -np.exp(psi[0]) / self._gap * lags
@@ -107,6 +104,8 @@ class Exponential(_Stationary):
 
 class Toeplitz(_Stationary):
     """A correlation ψ for each lag. Times are the visits' positions 0, 1, ..."""
+
+    is_markov = False
 
     def __init__(self, n_visits: int) -> None:
         self.size = n_visits

@@ -38,9 +38,9 @@ class Directions:
         """(C, t, size, s, m, r): V_a times the vectors of some classes. The outer levels' places are left empty."""
         vector, (count, t, s, m, r) = self._vector, vectors.shape
         moved = np.empty((count, t, size, s, m, r))
-        moved[:, :, vector.residual.span] = np.moveaxis(vector.residual.times(vectors), 4, 2)
+        moved[:, :, vector.residual.span] = vector.residual.times(vectors).transpose(0, 1, 4, 2, 3, 5)
         if isinstance(precision, SerialPrecision):
-            by_visit = np.moveaxis(vectors, 3, 1).reshape(count, m, -1)
+            by_visit = vectors.transpose(0, 3, 1, 2, 4).reshape(count, m, -1)
             products = precision.derivatives(rows).reshape(count, -1, m) @ by_visit
             moved[:, :, vector.serial] = products.reshape(count, -1, m, t, s, r).transpose(0, 3, 1, 4, 2, 5)
         part = vector.levels[0]
@@ -79,8 +79,7 @@ class Directions:
             count, t, a, s, m, r = one.shape
             stacked = one.reshape(count, t * a, s, m, r)
             left, right = (
-                np.moveaxis(v.reshape(one.shape), 2, 0).reshape(a, -1)
-                for v in (one, solve_subjects(precision, stacked))
+                v.reshape(one.shape).swapaxes(0, 2).reshape(a, -1) for v in (one, solve_subjects(precision, stacked))
             )
             total = total + left @ right.T
             for level, step in enumerate(self._outer.steps[:n_outer] if self._outer else ()):
@@ -126,7 +125,7 @@ class Directions:
             if isinstance(precision, SerialPrecision):
                 for rows in precision.bucket.slices((m * t) ** 2):
                     by_response = last[rows].swapaxes(2, 3).reshape(-1, s * r, m, t)
-                    derivatives = np.moveaxis(precision.derivatives(rows), 1, 0)
+                    derivatives = precision.derivatives(rows).swapaxes(0, 1)
                     pairs = pair_products(by_response, by_response).reshape(-1, t * t)
                     slopes[vector.serial] += (derivatives.reshape(len(derivatives), len(pairs)) @ pairs).reshape(
                         -1, t, t
@@ -143,7 +142,7 @@ class Directions:
         projections: list[list[Array]] = []
         moved = (one[:, 0] for one in self._moved([solved[:, None] for solved in evaluation.solved], self.n_outer))
         for precision, one in zip(evaluation.precisions, moved):
-            solved = np.moveaxis(solve_subjects(precision, one), 1, 0).reshape(len(total), -1, r)
+            solved = solve_subjects(precision, one).swapaxes(0, 1).reshape(len(total), -1, r)
             total += (precision.bucket.x.reshape(-1, k).T @ solved).reshape(total.shape)
             projections.append(
                 [
@@ -165,7 +164,7 @@ class Directions:
             for rows in precision.bucket.slices(size * (m * r) ** 2 // 4):
                 columns = precision.dense(rows).reshape(-1, 1, m * r, m, r)
                 products = self._within_subjects(precision, columns, size, rows).reshape(-1, size, m * r, m * r)
-                weighted = np.moveaxis(products * precision.bucket.count[rows, None, None, None], 1, 0)
+                weighted = (products * precision.bucket.count[rows, None, None, None]).swapaxes(0, 1)
                 traces[:size, :size] += weighted.reshape(size, -1) @ products.transpose(0, 3, 2, 1).reshape(-1, size)
         for level, step in enumerate(outer.steps if outer else ()):
             assert outer is not None
@@ -193,7 +192,7 @@ class Directions:
                 for one in (vectors[i][rows] for vectors in lowerings):
                     one = one.reshape(len(one), -1, m, r)
                     pairs = pairs - pair_products(one, one).reshape(-1, r * r)
-                derivatives = np.moveaxis(precision.derivatives(rows), 1, 0).reshape(-1, len(pairs))
+                derivatives = precision.derivatives(rows).swapaxes(0, 1).reshape(-1, len(pairs))
                 hessian[vector.serial, vector.residual.span] += 2 * vector.residual.lower(
                     (derivatives @ pairs).reshape(-1, r, r)
                 )

@@ -34,8 +34,8 @@ def random_scores(z: Array, solved: Array) -> Array:
 
 def visit_products(vectors: Array) -> Array:
     """(C, m, m): the products of each pair of rows of (C, ..., m, r) vectors, summed over all else."""
-    rows = np.moveaxis(vectors, -2, 1).reshape(len(vectors), vectors.shape[-2], -1)
-    return rows @ transposed(rows)
+    rows = vectors.swapaxes(1, -2).reshape(len(vectors), vectors.shape[-2], -1)
+    return rows * transposed(rows) if rows.shape[-1] == 1 else rows @ transposed(rows).copy()
 
 
 def make_precisions(data: PooledRows, covariances: Covariances) -> list[Precision]:

@@ -14,12 +14,16 @@ from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.covariance.serial import Entries, Serial
 from meenvelope.estimation.likelihood.precision import LowRankPrecision, Sums, as_blocks, load
 from meenvelope.estimation.linalg import inverse_root, left_singular, transposed
-from meenvelope.estimation.rows.bucket import Bucket
+from meenvelope.estimation.rows.bucket import CHUNK_CELLS, Bucket
+
+_KEPT_CELLS = 4 * CHUNK_CELLS  # a Hessian reads the derivatives of R five times, so small ones are kept
 
 
 def _whitened(whiteners: Array, vectors: Array) -> Array:
     """(C, m, m) times the rows of (C, s, m, a) vectors."""
     count, s, m, a = vectors.shape
+    if s == 1:
+        return whiteners[:, None] @ vectors
     products = whiteners @ vectors.swapaxes(1, 2).reshape(count, m, s * a)
     return np.ascontiguousarray(products.reshape(count, m, s, a).swapaxes(1, 2))
 
@@ -34,7 +38,7 @@ class SerialPrecision(LowRankPrecision):
         count, _, m, r = bucket.y.shape
         self._serial, self._parameters, self.entries = serial, covariances.serial, entries
         self.present = ~np.isnan(bucket.time)  # (C, m)
-        self.whiteners, logdets = inverse_root(serial.matrices(covariances.serial, entries))  # (C, m, m)
+        self.whiteners, logdets = serial.whiteners(covariances.serial, entries)  # (C, m, m)
         self.bucket = replace(
             bucket,
             z=self.whiteners @ bucket.z,
@@ -55,7 +59,7 @@ class SerialPrecision(LowRankPrecision):
     def _missing_columns(self, missing: Array, covariances: Covariances) -> tuple[Array, Array]:
         """From (C, m, r) marks: each missing cell's (C, m r, most) column, and the (C, most) slots left over."""
         count, m, r = missing.shape
-        numbers = missing.sum(axis=(1, 2))
+        numbers = missing.reshape(count, -1).sum(axis=1)
         unused = np.arange(numbers.max()) >= numbers[:, None]
         columns = np.zeros((*unused.shape, m, r))
         if unused.size:
@@ -104,12 +108,23 @@ class SerialPrecision(LowRankPrecision):
 
     def unwhitened(self, by_visits: Array) -> Array:
         """From a (C, m, m) derivative by the whitened R to that by R."""
-        return transposed(self.whiteners) @ by_visits @ self.whiteners
+        return transposed(self.whiteners).copy() @ by_visits @ self.whiteners
 
     def derivatives(self, rows: slice = slice(None)) -> Array:
         """(C, parameters, m, m): those of R, whitened."""
+        return (
+            self._derivatives[rows]
+            if self.whiteners.size * self._serial.size < _KEPT_CELLS
+            else self._whitened_slopes(rows)
+        )
+
+    @cached_property
+    def _derivatives(self) -> Array:
+        return self._whitened_slopes(slice(None))
+
+    def _whitened_slopes(self, rows: slice) -> Array:
         whiteners = self.whiteners[rows, None]
-        return whiteners @ np.moveaxis(self.jacobian[self.entries.index[rows]], 3, 1) @ transposed(whiteners)
+        return whiteners @ self.jacobian.T[:, self.entries.index[rows]].swapaxes(0, 1) @ transposed(whiteners).copy()
 
     def second_order(self, slope: Array) -> Array:
         """The Hessian of the sum of (C, m, m) slopes times R."""

@@ -27,6 +27,7 @@ from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.tallies import Tallies
 from meenvelope.estimation.rows.working import WorkingRows
 
+_BUCKET_CELLS = 20_000  # passes over so many numbers take as long as the overhead of one more bucket
 _LEAST_CLASS = 3  # members: a smaller class saves less than its padding costs
 _LEAST_CLASS_SHARE = 0.2  # of the largest class's vectors, for the same reason
 
@@ -44,10 +45,12 @@ def _serial_blocks(working: WorkingRows, pattern: Array) -> list[Block]:
     assert working.visits is not None
     time, variant, data = working.visits.time, working.visits.variant, side_by_side(working)
     is_partial = np.bincount(working.group, pattern != COMPLETE, working.n_groups) > 0
+    r = working.y.shape[1]
+    free_padding = _BUCKET_CELLS / (np.bincount(working.group).max() + r * r * (1 + working.z.shape[1]))
     order, blocks = np.lexsort([variant, time]), []
     for partial in (False, True):
         chosen = order[is_partial[working.group[order]] == partial]
-        for owners, table in padded_groups(working.group[chosen], working.n_groups):
+        for owners, table in padded_groups(working.group[chosen], working.n_groups, free_padding):
             rows = gather_padded(chosen, table, -1)
             columns = gather_padded(working.z, rows), gather_padded(data, rows), gather_padded(pattern, rows, PADDING)
             blocks.append(Block(owners, *columns, *working.visits.of(rows)))
@@ -112,7 +115,7 @@ def _split(block: Block, clusters: Array) -> list[_Classes]:
     shared = sizes >= max(_LEAST_CLASS, _LEAST_CLASS_SHARE * min(sizes.max(), m * width))
     if len(sizes) * min(sizes.max(), m * width) <= n + WORTH_A_BUCKET:  # padding them all costs less than a bucket
         shared[:] = True
-    elif np.sum(sizes[shared] - 1) < WORTH_A_BUCKET:
+    elif np.sum(sizes[shared] - 1) < max(WORTH_A_BUCKET, _BUCKET_CELLS / (m * (m + width)) / 2):
         shared[:] = False
     members, alone = np.flatnonzero(shared[codes]), np.flatnonzero(~shared[codes])
     tables = [gather_padded(members, table, -1) for _, table in padded_groups(codes[members], len(sizes))]

@@ -41,8 +41,11 @@ def summation(codes: Array, size: int, weights: Array | None = None) -> sparse.c
     return sparse.csc_array((values, codes, np.arange(len(codes) + 1)), shape=(size, len(codes)))
 
 
-def padded_groups(owner: Array, n_owners: int) -> list[tuple[Array, Array]]:
-    """Sort items into a few tables by how many each owner has: (owners, items padded with -1)."""
+def padded_groups(owner: Array, n_owners: int, free_padding: float = WORTH_A_BUCKET) -> list[tuple[Array, Array]]:
+    """Sort items into a few tables by how many each owner has: (owners, items padded with -1).
+
+    `free_padding` is how many padded places cost less than another table.
+    """
     sizes = np.bincount(owner, minlength=n_owners)
     order = np.r_[np.argsort(owner, kind="stable"), -1]
     starts = np.cumsum(sizes) - sizes
@@ -51,7 +54,7 @@ def padded_groups(owner: Array, n_owners: int) -> list[tuple[Array, Array]]:
     while len(waiting):
         width = sizes[waiting].max()
         waste = np.sum(width - sizes[waiting])
-        taken = (sizes[waiting] > _LEAST_FILL * width) | (waste < WORTH_A_BUCKET)
+        taken = (sizes[waiting] > _LEAST_FILL * width) | (waste < free_padding)
         owners, waiting = waiting[taken], waiting[~taken]
         slots = np.arange(width)
         tables.append((owners, order[np.where(slots < sizes[owners, None], starts[owners, None] + slots, -1)]))

@@ -41,8 +41,10 @@ class Search:
         self.data, self.max_steps = data, max_steps
         self.maxima: dict[int, list[Fit]] = {}
         self._starts: dict[int, int] = {}
-        for start in standard_starts(data):
-            self._record(maximize(data, start, max_steps=max_steps))
+        first, *others = standard_starts(data)
+        self._record(maximize(data, first, max_steps=max_steps))
+        for start in others:
+            self._climb(start)
         self._swept: dict[tuple[int, int], float] = {}
         self._climbs = int(np.clip(_CLIMB_BUDGET / climb_cost(data), _FEWEST_CLIMBS, _MOST_CLIMBS))
 

@@ -7,13 +7,15 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.likelihood.evaluation import Evaluation, try_evaluation
-from meenvelope.estimation.linalg import psd_root
+from meenvelope.estimation.linalg import TINY, psd_root
 from meenvelope.estimation.rows.pooled import PooledRows
 
 _COLLINEAR = 1e-10  # a ridge on X'X, whose columns need not all vary within subjects
 _ROUNDING_SHARE = 1e-12  # of the total spread that Σ_ε always starts with, to be positive definite
 _FALLBACK_SHARE = 0.3  # the same when little or nothing is left within subjects
 _LEAST_VARIANCE = 0.2  # of Σ_b in the frame: a start near zero would have almost no gradient
+_START_CORRELATIONS = 0.1, 0.95  # beyond these the coordinates of R flatten out
+_RIVAL_CORRELATIONS = 0.3, 0.8  # a random intercept and a slow decay can stand in for each other, each with a maximum
 _LEAST_PRECISION = 1e-14  # of the largest, so that a random effect without information can be whitened
 _LIFT = 0.5  # times n^(-1/4), which is the order of the sampling error of a root near zero
 
@@ -41,11 +43,34 @@ def scoring_step(evaluation: Evaluation, level: int) -> tuple[Array, float]:
 def standard_starts(data: PooledRows) -> list[Covariances]:
     """For u = r. There are several only where R and the random effects can stand in for each other."""
     start, serial = _subject_start(data), data.structure.serial
-    if serial is None:
-        starts = [start]
-    else:
-        starts = [replace(start, serial=parameters) for parameters in serial.starts()[: None if data.q else 1]]
+    if serial is None or serial.shape.size == 1:
+        starts = [replace(start, serial=np.zeros(serial.size if serial else 0))]
+    elif not data.q:
+        starts = [replace(start, serial=serial.start(_successive_correlation(data, start)))]
+    else:  # the variation within subjects, from which Σ_ε started, is only the uncorrelated share of it
+        starts = [
+            replace(start, spread=start.spread / np.sqrt(1 - one), serial=serial.start(one))
+            for one in _RIVAL_CORRELATIONS
+        ]
     return [_with_outer_levels(data, data.structure.conform(one)) for one in starts]
+
+
+def _successive_correlation(data: PooledRows, start: Covariances) -> float:
+    """Between the least-squares residuals of a subject's successive visits, over all the responses."""
+    k, moment = data.k, data.strata.within
+    slopes = np.linalg.solve(moment[:k, :k] + _COLLINEAR * np.eye(k), moment[:k, k:])
+    products = squares = 0.0
+    for bucket in data.buckets:
+        assert bucket.pattern is not None
+        seen = data.patterns[bucket.pattern][:, None]
+        residuals, both = (
+            (bucket.y - bucket.x @ slopes) / np.linalg.norm(start.root, axis=1),
+            seen[:, :, 1:] & seen[:, :, :-1],
+        )
+        earlier, later = residuals[:, :, :-1] * both, residuals[:, :, 1:] * both
+        products += np.vdot(earlier, later)
+        squares += (np.vdot(earlier, earlier) + np.vdot(later, later)) / 2
+    return float(np.clip(products / max(squares, TINY), *_START_CORRELATIONS))
 
 
 def _with_outer_levels(data: PooledRows, start: Covariances) -> Covariances:
