@@ -144,30 +144,32 @@ def report(studies):
         print(f"{scenario}: {len(runs)} runs, {runs['warnings'].sum()} warnings, {failed} resamples left out")
 
 
+def study(args, scenario, runs, n_boot, n_reselect):
+    name = f"{list(SCENARIOS).index(scenario)}-{runs}-{args.seed}-{n_boot}-{n_reselect}.csv"
+    if args.keep and (args.keep / name).exists():
+        return pd.read_csv(args.keep / name, index_col=0)
+    found = run_study(partial(experiment, scenario, n_boot, n_reselect), runs, rng=args.seed, n_jobs=args.jobs)
+    if args.keep:
+        args.keep.mkdir(parents=True, exist_ok=True)
+        found.to_csv(args.keep / name)
+    return found
+
+
 def main():
     parser = command_line(__doc__, runs=200)
     parser.add_argument("--n-boot", type=int, default=200)
-    parser.add_argument("--bootstrap-runs", type=int, default=50, help="how many of the runs get a bootstrap")
+    parser.add_argument("--bootstrap-runs", type=int, default=30, help="how many of the runs get a bootstrap")
     parser.add_argument("--n-reselect", type=int, default=20, help="0 skips the bootstrap that chooses u again")
     parser.add_argument("--scenarios", nargs="+", default=list(SCENARIOS), choices=list(SCENARIOS))
     parser.add_argument("--keep", type=Path, help="a folder that keeps each scenario's runs, to resume from")
     args = parser.parse_args()
     studies = {}
     for scenario in args.scenarios:
-        settings = list(SCENARIOS).index(scenario), args.runs, args.bootstrap_runs, args.seed, args.n_boot
-        name = f"{'-'.join(map(str, settings))}-{args.n_reselect}.csv"
-        if args.keep and (args.keep / name).exists():
-            studies[scenario] = pd.read_csv(args.keep / name)
-            continue
         # Bootstraps are dear, so only the first runs get them. A shorter study is the start of a longer one.
-        studies[scenario] = run_study(partial(experiment, scenario, 0, 0), args.runs, rng=args.seed, n_jobs=args.jobs)
+        studies[scenario] = study(args, scenario, args.runs, 0, 0)
         if args.bootstrap_runs:
-            work = partial(experiment, scenario, args.n_boot, args.n_reselect)
-            resampled = run_study(work, args.bootstrap_runs, rng=args.seed, n_jobs=args.jobs)
+            resampled = study(args, scenario, args.bootstrap_runs, args.n_boot, args.n_reselect)
             studies[scenario] = resampled.combine_first(studies[scenario])
-        if args.keep:
-            args.keep.mkdir(parents=True, exist_ok=True)
-            studies[scenario].to_csv(args.keep / name)
     report(studies)
 
 

@@ -102,9 +102,5 @@ class Estimate:
     def cov_resid(self) -> Array:
         return self.root @ self.root.T
 
-    @property
-    def cov_re(self) -> Array:
-        return self.cov_level(0)
-
-    def cov_level(self, level: int) -> Array:
+    def cov_re(self, level: int) -> Array:
         return self.roots[level] @ self.roots[level].T

@@ -19,10 +19,6 @@ def coefficient_index(design: Design) -> pd.MultiIndex:
     return pd.MultiIndex.from_product([design.response_names, design.x_names], names=["response", "term"])
 
 
-def random_index(design: Design) -> pd.MultiIndex:
-    return pd.MultiIndex.from_product([design.z_names, design.response_names], names=["term", "response"])
-
-
 def by_term(design: Design, values: Array) -> pd.DataFrame:
     """Terms x responses."""
     return pd.DataFrame(values, index=list(design.x_names), columns=responses(design), copy=True)

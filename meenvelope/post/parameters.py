@@ -5,7 +5,6 @@ import pandas as pd
 
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.post import frames
-from meenvelope.post.random import covariances
 
 
 def _directions(fitted: Fitted, inside: bool) -> tuple[slice, pd.Index]:
@@ -37,7 +36,3 @@ def eta(fitted: Fitted) -> pd.DataFrame:
 def cov_resid(fitted: Fitted) -> pd.DataFrame:
     names = frames.responses(fitted.design)
     return pd.DataFrame(fitted.estimate.cov_resid, names, names.copy())
-
-
-def cov_re(fitted: Fitted) -> pd.DataFrame:
-    return covariances.cov_re(fitted, fitted.design.subject)

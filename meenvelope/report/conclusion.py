@@ -14,6 +14,8 @@ _SPREAD_RATIO = 10  # beyond this the envelope is mostly a matter of units
 
 
 def conclusion(fitted: Fitted, selection: pd.DataFrame) -> list[str]:
+    if not fitted.design.constrained.size:
+        return ["With no term for an envelope, this is the standard model."]
     if fitted.u == fitted.r:
         return ["At u = r this is the standard model: the envelope gains nothing.", *_on_units(fitted)]
     precision, distance = _against_standard(fitted)
@@ -57,6 +59,8 @@ def _against_standard(fitted: Fitted) -> tuple[str, str]:
 
 def _on_units(fitted: Fitted) -> list[str]:
     spreads, names = np.sqrt(fitted.estimate.cov_resid.diagonal()), fitted.design.response_names
+    if fitted.design.suspect_responses:  # a missing-value code inflates a spread, and has its own note
+        return []
     if fitted.problem.standardize or spreads.max() <= _SPREAD_RATIO * spreads.min():
         return []
     return [

@@ -4,17 +4,18 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._wording import listing
-from meenvelope.estimation.covariance.unstructured import SINGULAR
 from meenvelope.fitting.analysis import Analysis
 from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.options import FEW_CLUSTERS
 from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.post.coefficients import summary_frame
 from meenvelope.post.frames import few_subjects_note
 from meenvelope.post.names import Names, response_names, term_columns
 from meenvelope.post.selection import information_criterion, selection_table
+from meenvelope.report import covariances
 from meenvelope.report.conclusion import conclusion
 from meenvelope.report.summary import Summary
-from meenvelope.report.tables import coefficient_sections, format_pvalue, number_section, selection_section
+from meenvelope.report.tables import coefficient_sections, format_pvalue, selection_section
 
 _CHOSEN_BY = {
     "bic": "BIC",
@@ -41,13 +42,14 @@ def summarize(fitted: Fitted, alpha: float, title: str | None, terms: Names, res
     sections = [
         *coefficient_sections(frame, alpha),
         selection_section(selection, u, criterion, _lr_sentence(analysis, u, selection)),
-        number_section("Variance components (std. dev.)", _variance_components(fitted).loc[shown]),
+        *covariances.sections(fitted, shown),
     ]
     notes = [
         *_on_errors(fitted),
         *few_subjects_note(frame["df"].droplevel("response")),
         *_on_dimension(analysis, u, selection),
         *_on_fit(analysis, u),
+        *covariances.notes(fitted),
         *fitted.design.notes,
     ]
     name = "Mixed Effects Envelope" if fitted.problem.is_mixed else "Response Envelope"
@@ -60,11 +62,9 @@ def summarize(fitted: Fitted, alpha: float, title: str | None, terms: Names, res
 def _facts(fitted: Fitted) -> dict[str, str]:
     analysis, u, cov_type, correction = fitted.analysis, fitted.u, fitted.cov_type, fitted.correction
     design, options, estimate = fitted.design, fitted.options, fitted.estimate
-    errors = (
-        f"bootstrap ({options.n_boot:,})"
-        if cov_type == "bootstrap"
-        else cov_type + ("" if correction else ", uncorrected")
-    )
+    errors = correction.title() if isinstance(correction, str) else cov_type + ("" if correction else ", uncorrected")
+    if cov_type == "bootstrap":
+        errors = f"bootstrap ({options.n_boot:,})"
     entries = {
         "Method": "REML" if options.reml else options.method.upper(),
         "Envelope dim. u": f"{u} of {len(design.response_names)} ({_how_chosen(analysis, u)})",
@@ -81,14 +81,15 @@ def _facts(fitted: Fitted) -> dict[str, str]:
         sizes = np.bincount(design.group)
         entries["No. Groups"] = f"{len(sizes):,}"
         entries["Rows per group"] = f"{sizes.min()} to {sizes.max()}, mean {sizes.mean():.1f}"
-    return entries
+    return entries | covariances.facts(design)
 
 
 def method_facts(fitted: Fitted) -> dict[str, str]:
     """What a table that stands alone must say of its fit."""
     wanted = ("Method", "Envelope dim. u", "Std. errors", "Relaxation", "No. Observations", "No. Groups")
     facts = _facts(fitted)
-    return {name: value for name, value in facts.items() if name in wanted or (name, value) == ("Converged", "No")}
+    kept = {name: value for name, value in facts.items() if name in wanted or (name, value) == ("Converged", "No")}
+    return kept | covariances.facts(fitted.design)
 
 
 def _lr_sentence(analysis: Analysis, u: int, selection: pd.DataFrame) -> str:
@@ -101,18 +102,21 @@ def _lr_sentence(analysis: Analysis, u: int, selection: pd.DataFrame) -> str:
     return f"Test of u = {u} against u = {r}: chi2({df}) = {statistic:.2f}, p-value {pvalue}"
 
 
-def _variance_components(fitted: Fitted) -> pd.DataFrame:
-    design, estimate = fitted.design, fitted.estimate
-    variances = np.r_[estimate.cov_re.diagonal(), estimate.cov_resid.diagonal()].reshape(-1, len(design.response_names))
-    return pd.DataFrame(np.sqrt(variances).T, index=design.response_names, columns=[*design.z_names, "Residual"])
-
-
 def _on_errors(fitted: Fitted) -> list[str]:
     analysis, problem, u = fitted.analysis, fitted.problem, fitted.u
-    found = []
+    found, levels = [], fitted.design.levels
+    units = "whole subjects" if problem.is_mixed else "rows"
+    if len(levels) > 1:
+        units, count = f"whole clusters of {levels[-1].name!r}", len(levels[-1].labels)
+        if fitted.cov_type == "robust":
+            found.append(f"The sandwich adds up {units}, of which there are {count:,}.")
+        elif fitted.cov_type == "asymptotic" and count < FEW_CLUSTERS:
+            found.append(
+                f"Errors are asymptotic, from the normal model: {count} clusters of {levels[-1].name!r} are too few "
+                "to resample."
+            )
     if fitted.cov_type == "bootstrap":
         replicates = fitted.replicates
-        units = "whole subjects" if problem.is_mixed else "rows"
         found.append(f"Errors are from {len(replicates.draws):,} resamples of {units} (seed {analysis.options.seed}).")
         if replicates.failures:
             found.append(replicates.describe_failures())
@@ -121,7 +125,7 @@ def _on_errors(fitted: Fitted) -> list[str]:
                 "The likelihood has several local maxima close to the best, so resamples may have maxima elsewhere; "
                 "compare bootstrap(search=True)."
             )
-        if problem.is_mixed and problem.working.n_groups < _FEW_SUBJECTS * problem.pooled.q * problem.pooled.r:
+        if problem.working.units.count < _FEW_SUBJECTS * len(levels[-1].z_names) * fitted.r:
             found.append(
                 "With so few subjects for the number of random effects, the bootstrap overstates the errors of "
                 'between-subject terms; compare cov_type="asymptotic".'
@@ -162,7 +166,7 @@ def _on_dimension(analysis: Analysis, u: int, selection: pd.DataFrame) -> list[s
 
 
 def _on_fit(analysis: Analysis, u: int) -> list[str]:
-    problem, options, estimate = analysis.problem, analysis.options, analysis.estimate(u)
+    problem, options = analysis.problem, analysis.options
     found = [f"The fit at u = {v} did not converge: {message}." for v, message in analysis.unconverged(u).items()]
     if options.method == "em":
         found.append('EM can stop far from the maximum of the likelihood; method="ml" reaches it.')
@@ -171,13 +175,6 @@ def _on_fit(analysis: Analysis, u: int) -> list[str]:
             "the coefficients" if u == problem.pooled.r else "the unconstrained coefficients and eta, given Gamma"
         )
         found.append(f"REML maximises the likelihood integrated over {integrated}. The comparison of u uses ML fits.")
-    if problem.is_mixed:
-        sizes = np.linalg.svd(estimate.covariances(problem.coordinates).frame_random_root, compute_uv=False)
-        if sizes[-1] < SINGULAR:
-            found.append(
-                f"The random-effect covariance is singular (rank {np.sum(sizes >= SINGULAR)} of {len(sizes)}). "
-                "That is a valid maximum on the boundary."
-            )
     if problem.standardize:
         found.append("The envelope was fitted to standardised responses. Estimates are in the original units.")
     return found

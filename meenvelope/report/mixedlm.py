@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from meenvelope.post.mixedlm import OK, Comparison
+from meenvelope.post.comparing.mixedlm import OK, Comparison
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import format_fixed, format_numbers, format_pvalue, sections_by_response
 

@@ -11,19 +11,21 @@ from meenvelope.estimation.estimate import OptimizerRecord
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.relaxed import Relaxed, relaxed
 from meenvelope.fitting.resampled import resample
-from meenvelope.post import coefficients, conditional, frames, hypotheses, parameters, prediction, selection
-from meenvelope.post.likelihood_ratio import likelihood_ratio_test
+from meenvelope.post import coefficients, frames, hypotheses, parameters, selection
+from meenvelope.post.comparing.likelihood_ratio import likelihood_ratio_test
+from meenvelope.post.comparing.mixedlm import compare_mixedlm
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment
 from meenvelope.post.means.anova import anova
 from meenvelope.post.means.estimates import marginal
-from meenvelope.post.mixedlm import compare_mixedlm
+from meenvelope.post.random import conditional, covariances, prediction
 from meenvelope.report.describe import summarize
 from meenvelope.report.means import estimates_summary
 from meenvelope.report.summary import Summary
 from meenvelope.results.anova import AnovaResults
 from meenvelope.results.bootstrap import BootstrapResults
 from meenvelope.results.foreign import refuse_statsmodels_attribute, refuse_statsmodels_helper
+from meenvelope.results.level import LevelResults
 from meenvelope.results.means import MarginalMeans
 from meenvelope.results.mixedlm import MixedLMComparison
 from meenvelope.results.prediction import PredictionResults
@@ -209,13 +211,40 @@ class EnvelopeResults(Generic[Model]):
 
     @property
     def cov_resid(self) -> pd.DataFrame:
-        """Σ_ε, the covariance of the residuals of one visit."""
+        """Σ_ε, the covariance of the residuals of one visit; where R varies, of the first visit and level."""
         return parameters.cov_resid(self._fitted)
 
     @property
     def cov_re(self) -> pd.DataFrame:
-        """Σ_b, the covariance of the random effects, indexed by (random term, response)."""
-        return parameters.cov_re(self._fitted)
+        """Σ_b, the covariance of the subjects' random effects, indexed by (random term, response)."""
+        return self._subjects.cov_re
+
+    @property
+    def levels(self) -> dict[str, LevelResults]:
+        """The random effects of each grouping factor, by its name, from the innermost to the outermost."""
+        design = self._fitted.design
+        return {one.name: LevelResults(self._fitted, i) for i, one in enumerate(design.levels) if design.has_subjects}
+
+    @property
+    def _subjects(self) -> LevelResults:
+        return LevelResults(self._fitted, self._fitted.design.subject)
+
+    @property
+    def cov_time(self) -> pd.DataFrame | None:
+        """R, times x times: response j's residuals have the covariance ``cov_time * cov_resid.loc[j, j]``.
+
+        With ``residual_by`` its levels come first in the index. None without ``residual``, or beyond 100 times.
+        """
+        return covariances.cov_time(self._fitted)
+
+    @property
+    def residual_params(self) -> pd.DataFrame | None:
+        """The variances and correlations of R, one row for each level of ``residual_by``; None if R is the identity.
+
+        Variances are relative to `cov_resid`. Under ``"ar1"`` and ``"car1"``, ``rho`` is the correlation at one unit
+        of ``time``, which for dates is a day.
+        """
+        return covariances.residual_params(self._fitted.problem, self._fitted.estimate.serial)
 
     # Errors
 
@@ -224,14 +253,16 @@ class EnvelopeResults(Generic[Model]):
         """``"bootstrap"``, ``"asymptotic"`` or ``"robust"``."""
         return self._fitted.cov_type
 
-    def get_robustcov_results(self, cov_type: str = "robust", *, correction: bool = True) -> "EnvelopeResults[Model]":
+    def get_robustcov_results(
+        self, cov_type: str = "robust", *, correction: bool | str = True
+    ) -> "EnvelopeResults[Model]":
         """Return the same fit with another kind of standard errors.
 
         Parameters
         ----------
         cov_type : {"robust", "asymptotic", "bootstrap"}
-        correction : bool
-            As in ``fit``.
+        correction : bool or {"satterthwaite", "kenward-roger"}
+            As in ``fit``. The two names need ``cov_type="asymptotic"``.
 
         Returns
         -------
@@ -440,17 +471,23 @@ class EnvelopeResults(Generic[Model]):
         """
         return AnovaResults(anova(self._fitted))
 
-    def compare_lr_test(self, restricted: "EnvelopeResults[Any]") -> tuple[float, float, int]:
+    def compare_lr_test(
+        self, restricted: "EnvelopeResults[Any]", *, boundary: bool | None = None
+    ) -> tuple[float, float, int]:
         """Test a nested fit against this one by their likelihood ratio.
 
-        The fit may have fewer terms, a smaller ``u`` or fewer random terms. In the last case the null
-        hypothesis is on the boundary, and the p-value is conservative. A fit with fewer terms must leave the
-        same terms free. If it has none in an envelope, the degrees of freedom are the standard model's.
+        The fit may have fewer terms, a smaller ``u`` or a simpler covariance structure. A fit with fewer terms
+        must leave the same terms free. If it has none in an envelope, the degrees of freedom are the standard
+        model's.
 
         Parameters
         ----------
         restricted : EnvelopeResults
             A maximum likelihood fit to the same rows and responses.
+        boundary : bool, optional
+            Whether the p-value allows for variances that are zero under the hypothesis, by a mixture of chi-square
+            distributions. Without that it is conservative. By default it does, unless both fits have just one
+            unstructured level and independent residuals.
 
         Returns
         -------
@@ -460,7 +497,7 @@ class EnvelopeResults(Generic[Model]):
         """
         if not isinstance(restricted, EnvelopeResults):
             raise TypeError(f"restricted must be the results of a meenvelope fit; got {type(restricted).__name__}.")
-        return likelihood_ratio_test(self._fitted, restricted._fitted)
+        return likelihood_ratio_test(self._fitted, restricted._fitted, boundary)
 
     # Marginal means
 
@@ -533,12 +570,12 @@ class EnvelopeResults(Generic[Model]):
     @property
     def random_effects(self) -> pd.DataFrame:
         """The conditional means of the random effects: one row a subject, columns (random term, response)."""
-        return conditional.random_effects(self._fitted)
+        return self._subjects.random_effects
 
     @property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
         """For each subject, the conditional covariance of its random effects, taking the parameters as known."""
-        return conditional.random_effects_cov(self._fitted)
+        return self._subjects.random_effects_cov
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
@@ -571,10 +608,12 @@ class EnvelopeResults(Generic[Model]):
         exog : DataFrame or array_like, optional
             New rows: a DataFrame with the formula's columns, or for a model from arrays the new ``exog``.
             By default the fitted rows.
-        level : {"subject", "population"}
-            ``"subject"`` adds the random effects of subjects that were fitted or are in `history`; other
-            rows, and all rows if the subject column is absent, get the population mean. ``"population"``
-            never adds them, like ``MixedLMResults.predict``.
+        level : {"subject", "population"} or str
+            ``"subject"`` adds the random effects of the subjects and clusters that were fitted or are in
+            `history`; other rows, and all rows if those columns are absent, get the population mean. Under a
+            ``residual`` structure it also adds to new rows what the subject's other visits foretell.
+            ``"population"`` adds nothing, like ``MixedLMResults.predict``. A name in `levels` adds the effects of
+            that level and those around it.
         history : DataFrame or dict, optional
             Earlier visits, responses included, from which to predict subjects' random effects. For a
             subject that was fitted they replace its fitted rows. For a model from arrays, a dict with
@@ -858,14 +897,16 @@ class EnvelopeResults(Generic[Model]):
     def plot_diagnostics(self, responses: str | Sequence[str] | None = None, *, ax: Any = None) -> "Figure":
         """Plot residuals against fitted values, and normal quantiles of the residuals and random effects.
 
-        Each residual and random effect is divided by the standard deviation of its own kind.
+        Each residual and random effect is divided by the standard deviation of its own kind. A last panel shows,
+        by lag, the correlation between a subject's visits that the fitted covariance leaves unexplained. Points far
+        outside its band call for another ``residual`` structure, or for random slopes.
 
         Parameters
         ----------
         responses : str or list of str, optional
             One row of panels for each; by default all.
         ax : sequence of Axes, optional
-            Three for each response, or two without random effects.
+            Three for each response, or two without random effects. One more gets the panel of lags.
 
         Returns
         -------

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from meenvelope.post.mixedlm import Comparison
+from meenvelope.post.comparing.mixedlm import Comparison
 from meenvelope.report.mixedlm import mixedlm_summary
 from meenvelope.report.summary import Summary
 from meenvelope.results.printable import Printable

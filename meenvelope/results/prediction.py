@@ -5,7 +5,7 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.inference.contrasts import critical_value
-from meenvelope.post.prediction import Prediction
+from meenvelope.post.random.prediction import Prediction
 
 
 class PredictionResults:

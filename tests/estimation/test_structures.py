@@ -10,12 +10,14 @@ from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.covariance.serial import Serial
 from meenvelope.estimation.covariance.stationary import Autoregressive, Exponential, Independent, Toeplitz
+from meenvelope.estimation.estimate import Estimate, OptimizerRecord
 from meenvelope.estimation.likelihood.curvature import curvature, restricted_terms
 from meenvelope.estimation.likelihood.directions import Directions
 from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.likelihood.hessian import observed_hessian
 from meenvelope.estimation.rows.source import row_source
 from meenvelope.estimation.rows.working import LevelRows, Rows, Visits, WorkingRows, find_coordinates
+from meenvelope.inference.errors.units import units_of
 
 R = 2
 BY_RESPONSE, BY_TERM = np.array([[0, 1], [0, 1]]), np.array([[0, 0], [1, 1]])
@@ -137,3 +139,21 @@ def test_a_unit_drawn_twice_counts_twice(name):
 
     assert deviance(counts) == pytest.approx(deviance(counts == 1) + 2 * deviance(counts == 2))
     assert deviance(None) == pytest.approx(deviance(counts > 0) + deviance(counts == 0))
+
+
+@every_case
+def test_each_unit_s_scores_are_the_gradient_of_its_own_deviance(name, holes):
+    working, centre = make_case(name, holes, u=R)
+    source = row_source(working, False)
+    data, chart = source.pooled(), Chart(centre, working.coordinates.structure)
+    mean, record = Evaluation(data, centre).mean, OptimizerRecord("ml", 0, 0, 0, "", True)
+    params, roots = working.coordinates.coefficients(mean @ centre.root.T), working.coordinates.roots(centre.roots)
+    estimate = Estimate(R, params, centre.axes, centre.spread, np.ones(R), roots, 0, record, centre.serial)
+    found = np.concatenate([scores for _, scores in units_of(working, data, estimate).scores(chart)]) * chart.jacobian()
+    own = source.pooled(np.arange(source.n_units) == 1)
+
+    def deviance(theta):
+        point = chart.point(chart.place(theta))
+        return np.array(Evaluation(own, point, mean=mean @ centre.root.T @ point.whitener.T).deviance)
+
+    assert np.abs(found - dense.jacobian(deviance, chart.size)).max(axis=1).min() < 1e-5

@@ -46,10 +46,6 @@ class Covariances:
     def frame_roots(self) -> tuple[Array, ...]:
         return tuple([change_responses(self.whitener, root) for root in self.roots])
 
-    @property
-    def frame_random_root(self) -> Array:
-        return self.frame_roots[0]
-
     def with_envelope(self, inside: Array) -> "Covariances":
         """The same covariances, with the axes listed in `inside` as the envelope."""
         order = np.r_[inside, np.setdiff1d(np.arange(len(self.spread)), inside)].astype(int)

@@ -6,8 +6,6 @@ from meenvelope._typing import Array
 from meenvelope.estimation.covariance.point import change_responses
 from meenvelope.estimation.linalg import left_singular, lower_indices
 
-SINGULAR = 1e-3
-
 
 class Unstructured:
     def __init__(self, order: int) -> None:

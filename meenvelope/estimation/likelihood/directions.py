@@ -21,6 +21,13 @@ from meenvelope.estimation.rows.by_unit import clusters_of
 _BATCH_CELLS = 2**22  # of V_a times some vectors, for every a: tens of megabytes
 
 
+def _fewest(vectors: Array) -> Array:
+    """(C, 1, at most m r, m, r) vectors with the same sum of outer products in each class."""
+    count, t, s, m, r = vectors.shape
+    stacked = vectors.reshape(count, t * s, m * r)
+    return np.reshape(np.linalg.qr(stacked, mode="r") if t * s > m * r else stacked, (count, 1, -1, m, r))
+
+
 class Directions:
     def __init__(self, evaluation: Evaluation, bases: list[Array]) -> None:
         """`bases` has for each level the (qr, qr) basis in which its Σ_b is a parameter."""
@@ -91,12 +98,36 @@ class Directions:
 
     def gram(self, vectors: Vectors) -> Array:
         """(P, P): the sum of v' V_a V⁻¹ V_b v."""
+        vectors = vectors if self._outer else [_fewest(one) for one in vectors]
         batches = (self._products(self._moved(batch, self.n_outer), self.n_outer) for batch in self._batches(vectors))
         return symmetrized(np.asarray(sum(sum(terms) for terms in batches)))
+
+    def _weighted_by_class(self, precision: Precision, vectors: Array, root: Array) -> Iterator[Array]:
+        """(t, t) terms of `weighted_gram` from independent classes."""
+        (_, t, s, m, r), size = vectors.shape, self._vector.size
+        is_dense = t * s > m * r  # then it is cheaper to form the sum of W_ab V_a V⁻¹ V_b once for all the vectors
+        for rows in precision.bucket.slices(size * min(t * s, m * r) * m * r // 4):
+            own, inverse = vectors[rows], precision.dense(rows)
+            count = len(own)
+            probes = np.broadcast_to(np.eye(m * r).reshape(-1, 1, m, r), (count, m * r, 1, m, r)) if is_dense else own
+            moved = self._within_subjects(precision, probes, size, rows)
+            moved = root.T @ moved.reshape(*moved.shape[:3], -1)  # (C, probes, rank, the rest)
+            solved = (moved.reshape(count, -1, m * r) @ inverse).reshape(count, moved.shape[1], -1)
+            middle = moved.reshape(solved.shape) @ transposed(solved)
+            if is_dense:
+                weighted = (own.reshape(count, t * s, -1) @ middle).reshape(own.shape)
+                yield own.swapaxes(0, 1).reshape(t, -1) @ weighted.swapaxes(0, 1).reshape(t, -1).T
+            else:
+                yield middle.sum(axis=0)
 
     def weighted_gram(self, vectors: Vectors, root: Array) -> Array:
         """(t, t): the sum of W_ab v_i' V_a V⁻¹ V_b v_j, where `root` is a (P, rank) root of W."""
         t, cells = vectors[0].shape[1], max(one.size for one in vectors)
+        if not self._outer:
+            pairs = zip(self._evaluation.precisions, vectors)
+            return symmetrized(
+                np.sum([term for pair in pairs for term in self._weighted_by_class(*pair, root)], axis=0)
+            )
         total, step = np.zeros((t, t)), max(1, _BATCH_CELLS // cells)
 
         def combined(columns: Array) -> Iterator[Array]:

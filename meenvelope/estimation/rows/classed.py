@@ -30,6 +30,7 @@ from meenvelope.estimation.rows.working import WorkingRows
 _BUCKET_CELLS = 20_000  # passes over so many numbers take as long as the overhead of one more bucket
 _LEAST_CLASS = 3  # members: a smaller class saves less than its padding costs
 _LEAST_CLASS_SHARE = 0.2  # of the largest class's vectors, for the same reason
+_NO_SPREAD = 1e-13  # of a class's largest singular value, with its columns of unit length: rounding error
 
 
 def subject_clusters(working: WorkingRows) -> Array:
@@ -71,6 +72,17 @@ def _rotated_blocks(working: WorkingRows) -> list[Block]:
     return [block for block in blocks if block.data.size]
 
 
+def _row_spaces(members: Array) -> tuple[Array, Array]:
+    """Factor (C, members, cells) into (C, members, rank) coordinates and a (C, rank, cells) basis.
+
+    The rank is often far below the cells: a trial's x is a few traits of the subject, crossed with the visits.
+    """
+    lengths = np.linalg.norm(members, axis=1, keepdims=True)
+    left, values, right = np.linalg.svd(members / np.where(lengths > 0, lengths, 1), full_matrices=False)
+    rank = max(1, np.sum(values > _NO_SPREAD * values[:, :1], axis=1).max())
+    return left[..., :rank] * values[:, None, :rank], right[:, :rank] * lengths
+
+
 class _Classes:
     """Some of a block's subjects, as (C, members) tables of positions padded with -1."""
 
@@ -82,6 +94,10 @@ class _Classes:
             for name in ("z", "pattern", "time", "variant")
         }
         self._clusters = clusters[block.owner[first]] if clusters.size else None
+        members = [gather_padded(block.data.reshape(len(block.owner), -1), table) for table in tables]
+        self._factors = [
+            _row_spaces(one) if block.time is not None and one.shape[1] > 1 else (one, None) for one in members
+        ]
 
     def bucket(self, counts: Array, k: int, r: int) -> Bucket:
         """With each subject counted so often."""
@@ -89,9 +105,10 @@ class _Classes:
         own = counts[block.owner]
         vectors: list[Array] = []
         sizes = []
-        for table in self._tables:
-            members = gather_padded(block.data.reshape(len(own), -1), table) * np.sqrt(own)[table, None]
-            vectors.append(np.asarray(np.linalg.qr(members, mode="r")) if table.shape[1] > m * width else members)
+        for table, (coordinates, basis) in zip(self._tables, self._factors):
+            members = coordinates * np.sqrt(own)[table, None]
+            members = np.asarray(np.linalg.qr(members, mode="r")) if table.shape[1] > members.shape[2] else members
+            vectors.append(members if basis is None else members @ basis)
             sizes.append(gather_padded(own if block.count is None else own * block.count, table).sum(axis=1))
         s = max(part.shape[1] for part in vectors)
         padded = [
@@ -112,8 +129,11 @@ def _split(block: Block, clusters: Array) -> list[_Classes]:
     key = np.hstack([np.nan_to_num(trait, nan=np.inf).reshape(n, -1) for trait in traits if trait is not None])
     codes = distinct_rows(key)[1]
     sizes = np.bincount(codes)
-    shared = sizes >= max(_LEAST_CLASS, _LEAST_CLASS_SHARE * min(sizes.max(), m * width))
-    if len(sizes) * min(sizes.max(), m * width) <= n + WORTH_A_BUCKET:  # padding them all costs less than a bucket
+    vectors = min(sizes.max(), m * width)  # of the largest class
+    if block.time is not None:
+        vectors = _row_spaces(block.data[codes == sizes.argmax()][: m * width].reshape(1, -1, m * width))[0].shape[-1]
+    shared = sizes >= max(_LEAST_CLASS, _LEAST_CLASS_SHARE * vectors)
+    if len(sizes) * vectors <= n + WORTH_A_BUCKET:  # padding them all costs less than a bucket
         shared[:] = True
     elif np.sum(sizes[shared] - 1) < max(WORTH_A_BUCKET, _BUCKET_CELLS / (m * (m + width)) / 2):
         shared[:] = False

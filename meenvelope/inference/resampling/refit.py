@@ -41,7 +41,7 @@ class Replicate:
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Replicate":
-        cov_re = tuple(estimate.cov_level(level) for level in range(len(estimate.roots)))
+        cov_re = tuple(estimate.cov_re(level) for level in range(len(estimate.roots)))
         return cls(estimate.u, estimate.params, estimate.cov_resid, cov_re, estimate.serial)
 
 

@@ -19,7 +19,7 @@ def effect_index(design: Design, depth: int) -> pd.MultiIndex:
 
 
 def cov_re(fitted: Fitted, depth: int) -> pd.DataFrame:
-    names, matrix = effect_index(fitted.design, depth), fitted.estimate.cov_level(depth)
+    names, matrix = effect_index(fitted.design, depth), fitted.estimate.cov_re(depth)
     if (blocks := level_blocks(fitted.design)[depth]) is not None:
         matrix = matrix * (blocks.reshape(-1, 1) == blocks.ravel()) + 0.0  # exact zeros, and none negative
     return pd.DataFrame(matrix, names, names.copy())

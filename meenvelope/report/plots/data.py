@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from meenvelope._typing import Array
+from meenvelope.post.random.lags import Lags
 from meenvelope.report.plots.canvas import Axes, Figure, label, panels
 
 _MOST_POINTS = 5000
@@ -70,14 +71,35 @@ def _normal_quantiles(ax: Axes, values: Array, name: str | None = None) -> None:
     ax.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
 
 
-def diagnostics(fitted: pd.DataFrame, residuals: pd.DataFrame, effects: pd.DataFrame | None, ax: Any) -> Figure:
+def _by_lag(ax: Axes, lags: Lags) -> None:
+    """The band holds 95% of the correlations of independent residuals."""
+    band = special.ndtri(0.975) / np.sqrt(lags.pairs.min(axis=1))
+    edges = np.append(band.index - 0.5, band.index[-1] + 0.5)
+    ax.stairs(band, edges, baseline=-band, fill=True, color="0.9")
+    for response, values in lags.correlation.items():
+        ax.plot(values, "o-", markersize=3, linewidth=0.8, label=" " + label(response, 22))
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.set(xticks=band.index, xlabel="Lag, in visits", ylabel="Correlation")
+    ax.set_title("Residual correlation left, by lag", fontsize="medium")
+    if 1 < lags.pairs.shape[1] <= _MOST_LEGEND_ENTRIES:
+        legend = ax.legend(fontsize="small", ncols=2, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
+        legend.set_in_layout(False)
+
+
+def diagnostics(
+    fitted: pd.DataFrame, residuals: pd.DataFrame, effects: pd.DataFrame | None, lags: Lags | None, ax: Any
+) -> Figure:
     titles = [
         "Residuals against fitted values",
         "Residuals, normal quantiles",
         "Random effects, normal quantiles",
     ]
     width = 2 if effects is None else 3
-    figure, axes = panels(ax, width * fitted.shape[1], width, (3.3, 2.1), margin=0.6)
+    count = width * fitted.shape[1]
+    has_lags = lags is not None and (ax is None or np.size(ax) != count)
+    figure, axes = panels(ax, count + has_lags, width, (3.3, 2.1), margin=0.6)
+    if lags is not None and has_lags:
+        _by_lag(axes[count], lags)
     for i, response in enumerate(fitted):
         row, errors = axes[width * i : width * (i + 1)], residuals[response].to_numpy()
         row[0].plot(
@@ -98,6 +120,6 @@ def diagnostics(fitted: pd.DataFrame, residuals: pd.DataFrame, effects: pd.DataF
                 row[2].legend(fontsize="small")
     for panel, title in zip(axes[:width], titles):
         panel.set_title(title, fontsize="medium")
-    for panel, name in zip(axes[-width:], ("Fitted value", "Normal quantile", "Normal quantile")):
+    for panel, name in zip(axes[count - width : count], ("Fitted value", "Normal quantile", "Normal quantile")):
         panel.set_xlabel(name)
     return figure

@@ -10,10 +10,12 @@ from meenvelope._wording import show
 from meenvelope.data.subjects import find_subjects
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.relaxed import Relaxed
-from meenvelope.post import conditional, parameters
+from meenvelope.post import parameters
 from meenvelope.post.coefficients import se_ratio, summary_frame
 from meenvelope.post.names import Names, response_names, term_columns
-from meenvelope.post.prediction import Request, predict, residuals
+from meenvelope.post.random import conditional
+from meenvelope.post.random.lags import correlation_by_lag
+from meenvelope.post.random.prediction import Request, predict, residuals
 from meenvelope.post.selection import selection_table
 from meenvelope.report.plots import data, envelope
 from meenvelope.report.plots.canvas import Axes, Figure
@@ -102,5 +104,6 @@ def trajectories(fitted: Fitted, responses: Names, subjects: Any, ax: Any) -> Fi
 
 def diagnostics(fitted: Fitted, responses: Names, ax: Any) -> Figure:
     names = response_names(fitted.design, responses)
-    effects = conditional.random_effects(fitted) if fitted.design.z_names else None
-    return data.diagnostics(predict(fitted, Request())[names], residuals(fitted)[names], effects, ax)
+    effects = conditional.random_effects(fitted, fitted.design.subject) if fitted.design.z_names else None
+    lags = correlation_by_lag(fitted, names)
+    return data.diagnostics(predict(fitted, Request())[names], residuals(fitted)[names], effects, lags, ax)

@@ -11,17 +11,17 @@ from meenvelope.fitting.fitted import Fitted
 from meenvelope.inference.prediction.posterior import Posterior
 from meenvelope.inference.prediction.targets import missing_cells
 from meenvelope.post import frames
-from meenvelope.post.prediction import Request, predict
 from meenvelope.post.random.covariances import effect_index
+from meenvelope.post.random.prediction import Request, predict
 
 
-def random_effects(fitted: Fitted, depth: int = 0) -> pd.DataFrame:
+def random_effects(fitted: Fitted, depth: int) -> pd.DataFrame:
     """For the level at this position."""
     index = fitted.design.levels[depth].index
     return pd.DataFrame(fitted.effects[depth], index.copy(), effect_index(fitted.design, depth), copy=True)
 
 
-def random_effects_cov(fitted: Fitted, depth: int = 0) -> dict[Any, pd.DataFrame]:
+def random_effects_cov(fitted: Fitted, depth: int) -> dict[Any, pd.DataFrame]:
     index = effect_index(fitted.design, depth)
     with single_threaded():
         covariances = Posterior(fitted.problem.working, fitted.estimate).covariances(depth)

@@ -15,7 +15,7 @@ from meenvelope.post.comparing.covariance_nesting import SPANNED, spans, zeroed_
 from meenvelope.post.selection import n_parameters
 
 
-def likelihood_ratio_test(large: Fitted, small: Fitted, boundary: bool | None = None) -> tuple[float, float, int]:
+def likelihood_ratio_test(large: Fitted, small: Fitted, boundary: bool | None) -> tuple[float, float, int]:
     if any(fit.options.reml or fit.options.method != "ml" for fit in (large, small)):
         raise ValueError('A likelihood-ratio test needs maximum likelihood: fit both with reml=False, method="ml".')
     if any(isinstance(fit, Relaxed) for fit in (large, small)):
