@@ -33,30 +33,32 @@ def has_r_package(name):
 def dataset(name, path):
     if path:
         return pd.read_csv(path)
-    if not has_r_package({"pbcseq": "survival", "ywc": "pan"}[name]):
+    if not has_r_package({"pbcseq": "survival", "ywc": "pan", "egsingle": "mlmRev"}[name]):
         return None
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["Rscript", SCRIPT, "data", name, f"{folder}/data.csv"], check=True)
         return pd.read_csv(f"{folder}/data.csv")
 
 
-def r_fit(package, table):
-    if not has_r_package(package):
+def r_fit(name, table):
+    """`name` starts with that of the package."""
+    if not has_r_package(name.split(".")[0]):
         return None
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(f"{folder}/data.csv", index=False)
         printed = subprocess.run(
-            ["Rscript", SCRIPT, package, f"{folder}/data.csv"], check=True, capture_output=True, text=True
+            ["Rscript", SCRIPT, name, f"{folder}/data.csv"], check=True, capture_output=True, text=True
         )
     return tuple(float(word) for word in printed.stdout.split()[-2:])
 
 
-def glmmtmb(model):
-    """For four predictors, of which the last has a random slope."""
+def glmmtmb(model, sites=None):
+    """For four predictors. The last has a random slope, or else `sites` have a random intercept."""
     wide = pd.DataFrame(model.exog[:, 1:], columns=["x1", "x2", "x3", "x4"]).assign(
-        id=model.groups, row=np.arange(len(model.exog))
+        id=model.groups, row=np.arange(len(model.exog)), site=sites
     )
-    return r_fit("glmmTMB", pd.concat(wide.assign(resp=j, value=y) for j, y in enumerate(model.endog.T)))
+    stacked = pd.concat(wide.assign(resp=j, value=y) for j, y in enumerate(model.endog.T))
+    return r_fit("glmmTMB" if sites is None else "glmmTMB.sites", stacked)
 
 
 def mixedlm(model, repeats=1):

@@ -6,15 +6,10 @@ Each case runs in a fresh process, whose peak memory includes making the data. P
 installed are skipped. pbcseq and ywc come from the R packages survival and pan unless a file is given.
 """
 
-import multiprocessing
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
-
 import numpy as np
 import peers
 from peers import timed
-from reporting import command_line
+from timing import against, in_fresh_process, model_of, peak_megabytes, run_cases
 
 from meenvelope import MixedEnvelope
 from meenvelope.simulation import paper_simulation, simulate
@@ -22,30 +17,6 @@ from meenvelope.simulation import paper_simulation, simulate
 LABS = " + ".join(f"np.log(Q('{name}'))" for name in ["bili", "albumin", "alk.phos", "ast", "platelet", "protime"])
 PREDICTORS = "trt + age + sex + I(day / 365.25)"
 SLOPES = "1 + I(day / 365.25)"
-
-
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-
-
-def in_fresh_process(work, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
-
-
-def against(name, peer, seconds, llf):
-    """A peer may stop lower than we do, but never higher."""
-    if peer is None:
-        print(f"  {name}: not installed")
-        return
-    if peer[1] > llf + 0.01:
-        raise SystemExit(f"{name} found a higher log-likelihood: {peer[1]} against {llf}")
-    verdict = "agrees" if abs(llf - peer[1]) <= 0.01 else f"is {llf - peer[1]:.3f} lower"
-    print(f"  {name}: {peer[0]:.3g} s, {peer[0] / seconds:,.2f} times ours; its log-likelihood {verdict}")
-
-
-def model_of(data, truth):
-    return MixedEnvelope.from_formula(truth.formula, data, groups="id", re_formula=truth.re_formula)
 
 
 def pbc_model(data, re_formula, responses=LABS, missing="drop"):
@@ -148,24 +119,5 @@ def two_cores(args):
 CASES = [pbcseq, missing, one_response, million_rows, own_designs, ywc, many_responses, two_cores]
 
 
-def run_case(case, args):
-    from joblib.externals.loky import get_reusable_executor
-
-    case(args)
-    sys.stdout.flush()
-    get_reusable_executor().shutdown()  # idle workers would keep this process alive
-
-
-def main():
-    parser = command_line(__doc__)
-    parser.add_argument("--pbcseq")
-    parser.add_argument("--ywc")
-    parser.add_argument("--only", nargs="+", choices=[case.__name__ for case in CASES])
-    args = parser.parse_args()
-    for case in CASES:
-        if not args.only or case.__name__ in args.only:
-            in_fresh_process(run_case, case, args)
-
-
 if __name__ == "__main__":
-    main()
+    run_cases(__doc__, CASES, ["pbcseq", "ywc"])
