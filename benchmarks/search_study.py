@@ -1,9 +1,10 @@
 """Compare the default search with brute force on random models of real data.
 
-    python benchmarks/search_study.py --runs 30 [--pbcseq FILE]
+    python benchmarks/search_study.py --runs 30 [--pbcseq FILE] [--structures]
 
 Brute force climbs the exact likelihood from 30 random starts at each u, and from the neighbouring fits with
-every axis added or dropped. pbcseq comes from R's survival package unless a file is given.
+every axis added or dropped. With --structures each model has correlated residuals, a further level or leaner random
+effects. pbcseq comes from R's survival package unless a file is given.
 """
 
 from functools import partial
@@ -27,8 +28,8 @@ VARIABLES = {
 
 
 def brute_force(data, rng):
-    r, strata = data.r(data)
-    best = {r: maximize(data, standard_starts(data)[0])}
+    r = data.r
+    best = {r: min((maximize(data, start) for start in standard_starts(data)), key=lambda one: one.deviance)}
     start_from, axes = EnvelopeStarts(Evaluation(data, best[r].covariances)), best[r].covariances.axes
 
     def climb(start):
@@ -47,14 +48,36 @@ def brute_force(data, rng):
     return np.array([-best[u].deviance / 2 for u in range(r + 1)])
 
 
-def experiment(tables, rng):
+def with_structure(formula, table, subject, time, rng):
+    """On 50 subjects' first five visits. The sites are made up."""
+    table = table[table[subject].isin(rng.permutation(table[subject].unique())[:50])].groupby(subject).head(5)
+    table = table.assign(visit=table.groupby(subject).cumcount(), site=table[subject] % 8)
+    fixed = formula.rsplit(" + (", 1)[0]
+    choices = [
+        (formula, {"residual": "car1", "time": time}),
+        (formula, {"residual": "ar1", "time": "visit"}),
+        (fixed, {"residual": "unstructured", "time": "visit", "groups": subject}),
+        (formula, {"re_structure": "by_response"}),
+        (formula + " + (1 | site)", {}),
+    ]
+    formula, options = choices[rng.integers(len(choices))]
+    return MixedEnvelope.from_formula(formula, table, missing="drop", **options)
+
+
+def experiment(tables, structures, rng):
     name = rng.choice(list(tables))
     subject, time, responses, predictors = VARIABLES[name]
     transform = rng.choice(["np.log(Q('{}'))", "Q('{}')"])
-    left = [transform.format(column) for column in rng.permutation(responses.split())[: rng.integers(4, 8)]]
+    left = [
+        transform.format(column)
+        for column in rng.permutation(responses.split())[: rng.integers(4, 6 if structures else 8)]
+    ]
     right = [time, *rng.permutation(predictors.split())[: rng.integers(1, 4)]]
     formula = f"{' + '.join(left)} ~ {' + '.join(right)} + ({rng.choice(['1', time])} | {subject})"
-    model = MixedEnvelope.from_formula(formula, tables[name], missing="drop")
+    if structures:
+        model = with_structure(formula, tables[name], subject, time, rng)
+    else:
+        model = MixedEnvelope.from_formula(formula, tables[name], missing="drop")
     gaps = model.fit().selection["llf"].to_numpy() - brute_force(model._problem.pooled, rng)
     return {"fits": len(gaps), "lower": np.sum(gaps < -0.01), "higher": np.sum(gaps > 0.01), "worst": gaps.min()}
 
@@ -62,10 +85,11 @@ def experiment(tables, rng):
 def main():
     parser = command_line(__doc__, runs=30)
     parser.add_argument("--pbcseq")
+    parser.add_argument("--structures", action="store_true")
     args = parser.parse_args()
     tables = {"castle": load_castle(), "pbcseq": peers.dataset("pbcseq", args.pbcseq)}
     tables = {name: table for name, table in tables.items() if table is not None}
-    runs = run_study(partial(experiment, tables), args.runs, rng=args.seed, n_jobs=args.jobs)
+    runs = run_study(partial(experiment, tables, args.structures), args.runs, rng=args.seed, n_jobs=args.jobs)
     print(f"{len(runs)} models of {' and '.join(tables)}, {runs['fits'].sum()} values of u")
     print(f"The default is over 0.01 lower in {runs['lower'].sum()} and over 0.01 higher in {runs['higher'].sum()}")
     print(f"Its largest shortfall is {max(-runs['worst'].min(), 0):.2g}")

@@ -22,7 +22,8 @@ _FACTOR_LEVELS = 12  # a factor that is coded by numbers seldom has more levels 
 
 
 def _matching(distinct: pd.Series, pattern: str) -> pd.Series:
-    return distinct[distinct.str.fullmatch(pattern).to_numpy(dtype=bool)]
+    matches = re.compile(pattern).fullmatch
+    return distinct.take([i for i, text in enumerate(distinct.tolist()) if matches(text)])
 
 
 def _unreadable(distinct: pd.Series) -> pd.Series:
@@ -101,9 +102,13 @@ def fold(text: str) -> str:
 
 def _near_duplicates(distinct: pd.Series) -> list[str]:
     """Return the first set of strings that read the same."""
-    folded = distinct.map(fold)
-    repeated = folded[folded.duplicated()]
-    return [] if repeated.empty else distinct[folded == repeated.iloc[0]].tolist()
+    texts = distinct.tolist()
+    folded, seen = [fold(text) for text in texts], set()
+    for key in folded:
+        if key in seen:
+            return [text for text, other in zip(texts, folded) if other == key]
+        seen.add(key)
+    return []
 
 
 def doubts_about_spelling(name: str, levels: pd.Index) -> list[str]:

@@ -59,4 +59,4 @@ def test_no_random_effects_in_truth_gives_a_note_and_the_classic_fit():
 def test_a_level_with_two_subjects_gets_a_note(study):
     data = study[0].assign(rare=(study[0]["id"] <= 2).astype(int))
     results = MixedEnvelope.from_formula("y1 + y2 ~ x1 + rare", data, groups="id").fit(2, cov_type="robust")
-    assert "Very few subjects inform 'rare'" in prose(results)
+    assert "Very few subjects or clusters inform 'rare'" in prose(results)

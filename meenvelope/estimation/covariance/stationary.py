@@ -98,6 +98,12 @@ class Exponential(_Stationary):
     def _slopes(self, psi: Array, lags: Array) -> Array:
         return (self._exponents(psi, lags) * self._correlation(psi, lags))[:, None]
 
+    def jacobian(self, phi: Array, keys: Array) -> Array:
+        """With one exponential, because irregular times have as many keys as entries."""
+        exponents = self._exponents(phi[1:], keys)
+        values = np.exp(phi[0] + exponents)
+        return np.array([values, exponents * values]).T
+
     def _bends(self, psi: Array, lags: Array) -> Array:
         return self._slopes(psi, lags) * (1 + self._exponents(psi, lags))[:, None]
 

@@ -99,7 +99,9 @@ class SerialPrecision(LowRankPrecision):
         """(C, m, m): the trace of each block of V⁻¹, for one member."""
         count, _, m, r = self.bucket.y.shape
         low_rank = self.low_rank.reshape(count, m, r * self.low_rank.shape[-1])
-        return r * np.eye(m) * self.present[:, None] - low_rank @ transposed(low_rank)
+        total = low_rank @ -transposed(low_rank) if low_rank.size else np.zeros((count, m, m))
+        total.reshape(count, -1)[:, :: m + 1] += r * self.present
+        return total
 
     @cached_property
     def jacobian(self) -> Array:
