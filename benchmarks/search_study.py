@@ -49,8 +49,8 @@ def brute_force(data, rng):
 
 
 def with_structure(formula, table, subject, time, rng):
-    """On 50 subjects' first five visits. The sites are made up."""
-    table = table[table[subject].isin(rng.permutation(table[subject].unique())[:50])].groupby(subject).head(5)
+    """On 50 subjects' last five visits. The sites are made up."""
+    table = table[table[subject].isin(rng.permutation(table[subject].unique())[:50])].groupby(subject).tail(5)
     table = table.assign(visit=table.groupby(subject).cumcount(), site=table[subject] % 8)
     fixed = formula.rsplit(" + (", 1)[0]
     choices = [

@@ -1,6 +1,6 @@
 """Coverage with correlated residuals and with sites, on simulated studies.
 
-    python benchmarks/structure_study.py --runs 200 --jobs 2
+    python benchmarks/structure_study.py --runs 300 --jobs 2
 
 prints the tables of docs/structures.md. Every run draws fresh parameters, with three responses and u = 1.
 """
@@ -46,8 +46,8 @@ def experiment(scenario, n_boot, rng):
 
 
 def main():
-    parser = command_line(__doc__, runs=200)
-    parser.add_argument("--n-boot", type=int, default=50)
+    parser = command_line(__doc__, runs=300)
+    parser.add_argument("--n-boot", type=int, default=40)
     parser.add_argument("--scenarios", nargs="+", default=list(SCENARIOS), choices=list(SCENARIOS))
     args = parser.parse_args()
     rows = {}

@@ -62,7 +62,7 @@ def test_a_main_effect_beside_an_interaction_is_explained(res, fit):
 def test_a_t_test_says_when_few_subjects_inform_it(study):
     data = study[0].assign(rare=(study[0]["id"] <= 2).astype(int))
     results = MixedEnvelope.from_formula("y1 + y2 ~ x1 + rare", data, groups="id").fit(2, cov_type="robust")
-    assert "Very few subjects inform 'c1'" in str(results.t_test("y1:x1, y1:rare"))
+    assert "Very few subjects or clusters inform 'c1'" in str(results.t_test("y1:x1, y1:rare"))
     assert not results.t_test("x1").notes
 
 

@@ -204,8 +204,8 @@ def test_many_factors_make_no_large_grid():
 def test_a_contrast_that_rests_on_few_subjects_says_so():
     data = DATA.assign(site=np.where(DATA["id"] < 2, "rare", "main"))
     means = fit_trial("y1 + y2 ~ site + arm", data).get_robustcov_results().marginal_means("site")
-    assert "Very few subjects inform 'site = rare'" in str(means)
-    assert "Very few subjects inform 'main - rare'" in str(means.contrast())
+    assert "Very few subjects or clusters inform 'site = rare'" in str(means)
+    assert "Very few subjects or clusters inform 'main - rare'" in str(means.contrast())
 
 
 @pytest.mark.parametrize(
