@@ -11,3 +11,4 @@ res = MixedEnvelope.from_formula(
     re_formula="~I(year - 2005)",
 ).fit()
 print(res.summary())
+print(res.relaxed.summary())  # does not assume that the envelope is exact: report this
