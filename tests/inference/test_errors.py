@@ -139,3 +139,9 @@ def test_a_model_with_no_free_coefficient(study, cov_type):
     results = MixedEnvelope.from_formula("y1 + y2 ~ 0 + x1", study[0], groups="id").fit(0, cov_type=cov_type, n_boot=5)
     assert (results.bse == 0).all(axis=None)
     assert "fixed at zero" in str(results.summary())
+
+
+def test_the_correction_is_bounded_where_its_first_order_terms_claim_all_the_information():
+    """Seven subjects for eight random effects."""
+    res = model_of(*simulate(7, 4, 4, 2, 1, rng=0)).fit(4, cov_type="asymptotic")
+    assert 3 < (res.bse / uncorrected(res).bse).to_numpy().max() < 30

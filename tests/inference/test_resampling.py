@@ -1,5 +1,7 @@
 """The bootstrap, the average over u, cross-validation and the other ways to choose u."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 from studies import model_of, with_holes
 
 from meenvelope import BootstrapWarning, MixedEnvelope, ResponseEnvelope
+from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.inference.resampling import refit
 from meenvelope.inference.resampling.draws import cluster_weights
 from meenvelope.inference.resampling.intervals import bca_interval
@@ -176,3 +179,24 @@ def test_reml_chooses_u_on_ml_fits(castle_fit):
     assert results.selection.equals(castle_fit.selection)
     assert np.isnan(results.bic)
     assert "integrated over" in str(results.summary())
+
+
+def test_a_resample_climbs_from_a_rival_maximum_that_starts_behind():
+    analysis = model_of(*simulate(25, 4, 2, 1, 1, omega=1, omega0=1.2, signal=0.3, rng=1)).fit(2)._fitted.analysis
+    refitter, overtaken = analysis.refitter(analysis.default_plan(2)), 0
+    for draw in range(20):
+        data = refitter.source.pooled(cluster_weights(25, 0, draw))
+        starts = sorted(refitter.starts[2], key=lambda start: Evaluation(data, start).deviance)
+        ends = [replace(refitter, starts={2: [start]}).fit(data, 2).deviance for start in starts]
+        assert refitter.fit(data, 2).deviance == pytest.approx(min(ends))
+        overtaken += ends[0] > min(ends) + 0.05
+    assert overtaken
+
+
+def test_bootstrap_degrees_of_freedom_count_the_subjects_and_the_replicates():
+    data = simulate(30, 1, 1, n_between=0, rng=0)[0].assign(arm=lambda d: d["id"] % 2, one=lambda d: 1 * (d["id"] == 1))
+    res = MixedEnvelope.from_formula("y1 ~ arm", data, groups="id").fit(1, n_boot=21)
+    assert res.summary_frame()["df"]["y1", "arm"] == pytest.approx(1 / (1 / 28 + 1 / 20))
+    with pytest.warns(BootstrapWarning):
+        frame = MixedEnvelope.from_formula("y1 ~ one", data, groups="id").fit(1, n_boot=21).summary_frame()
+    assert 0.4 < frame["df"]["y1", "one"] < 0.6

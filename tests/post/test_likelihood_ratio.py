@@ -68,3 +68,8 @@ def test_envelopes_that_constrain_other_terms_are_refused():
         large.compare_lr_test(fit("+ x2", 1, groups="id"))
     with pytest.raises(ValueError, match="Relaxed"):
         large.relaxed.compare_lr_test(large.at(0))
+
+
+def test_an_envelope_that_the_hypothesis_empties_gets_the_standard_degrees_of_freedom():
+    large = fit("+ x2", 1, groups="id", envelope="x2")
+    assert large.compare_lr_test(fit(groups="id"))[2] == 2

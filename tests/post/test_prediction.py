@@ -159,3 +159,13 @@ def test_intervals_that_rest_on_the_covariances_take_the_fewest_degrees_of_freed
     for obs, errors in ((False, prediction.se_mean), (True, prediction.se_obs)):
         reach = prediction.conf_int(obs)["y1", "upper"] - prediction.predicted_mean["y1"]
         assert_allclose(reach / errors["y1"], stats.t.ppf(0.975, df.min()))
+
+
+def test_a_new_observation_never_has_more_degrees_of_freedom_than_its_mean(fit, study):
+    results, rows = fit.get_robustcov_results("robust"), study[0].head(20)
+    prediction, fewest = results.get_prediction(rows, level="population"), results.summary_frame()["df"]["y1"].min()
+    mean, obs = (
+        (prediction.conf_int(is_obs)["y1", "upper"] - prediction.predicted_mean["y1"]) / errors["y1"]
+        for is_obs, errors in ((False, prediction.se_mean), (True, prediction.se_obs))
+    )
+    assert_allclose(obs, np.maximum(mean, stats.t.ppf(0.975, fewest)))

@@ -120,3 +120,11 @@ def test_the_subset_study_tells_a_true_envelope_from_a_false_one():
     assert true.max() < 0.8
     assert false["envelope"] > 2
     assert false["relaxed"] == pytest.approx(1, abs=0.2)
+
+
+def test_the_covariance_is_the_documented_mixture():
+    res = violated(0.3)[0]
+    weights, gap = res.relaxed._fitted.weights, (res.standard.params - res.params).T.to_numpy().ravel()
+    share = 1 - (1 - weights.weight) ** 2 - weights.variance
+    mixture = (1 - share) * res.cov_params() + share * res.standard.cov_params() + weights.variance * np.outer(gap, gap)
+    assert_allclose(res.relaxed.cov_params(), mixture, atol=1e-12)
