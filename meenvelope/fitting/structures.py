@@ -22,8 +22,9 @@ def serial_structure(design: Design) -> Serial | None:
     shape: Shape = Independent()
     if residual.kind in ("ar1", "car1"):
         order = np.lexsort([residual.visit, design.group])
-        gap = float(np.median(np.diff(residual.visit[order])[np.diff(design.group[order]) == 0]))
-        shape = Autoregressive(gap) if residual.kind == "ar1" else Exponential(gap)
+        gaps = np.diff(residual.visit[order])[np.diff(design.group[order]) == 0]
+        gap = float(np.median(gaps))
+        shape = Autoregressive(gap, bool(np.any(gaps % 2))) if residual.kind == "ar1" else Exponential(gap)
     elif residual.visits is not None:
         shape = (Toeplitz if residual.kind == "toeplitz" else ByVisit)(len(residual.visits))
     return Serial(shape, residual.n_variants)

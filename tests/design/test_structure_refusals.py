@@ -32,6 +32,7 @@ REFUSED = {
     "never seen together": {**TIMED, "residual": "toeplitz", "data": NEVER_TOGETHER},
     "already contains the random term 'Intercept'": {**TIMED, "residual": "toeplitz", "re_formula": "1"},
     "already contains the random term 'visit'": {**TIMED, "residual": "unstructured", "re_formula": "0 + visit"},
+    "3 subjects are too few": {**TIMED, "residual": "unstructured", "data": simulate(3, 2, visits=8, rng=0)[0]},
     "constant within a subject": {**TIMED, "residual": "ar1", "residual_by": "visit"},
     "'w' is missing in row 5": {"groups": "id", "weights": "w", "data": changed("w", np.nan)},
     "'w' is 0 in row 5": {"groups": "id", "weights": "w", "data": changed("w", 0)},

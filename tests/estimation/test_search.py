@@ -19,3 +19,11 @@ def test_neighbouring_fits_rescue_one_that_is_stuck_at_a_poor_maximum():
     search.maxima[1] = [poor]
     search.finish()
     assert search.best(1).deviance == pytest.approx(best.deviance, abs=1e-3)
+
+
+@pytest.mark.parametrize("q", [0, 1])
+def test_a_negative_correlation_is_found_when_visits_are_several_steps_apart(q):
+    data, truth = simulate(60, 2, 2, q, visits=6, residual="ar1", rho=-0.6, rng=1)
+    near, far = (model_of(data, truth, time=step * data["visit"], residual="ar1").fit(2) for step in (1, 3))
+    assert far.llf == pytest.approx(near.llf)
+    assert far.residual_params["rho"].item() ** 3 == pytest.approx(near.residual_params["rho"].item(), abs=1e-5)

@@ -52,6 +52,8 @@ def check_residual(residual: Residual, subject: Level, time: pd.Series | None, w
             raise ValueError(f"No subject has two visits{where}, so their correlation cannot be estimated.")
         if residual.kind in BY_POSITION:
             _check_pairs(residual, subject, variant == code, where)
+        if residual.kind == "unstructured":
+            _check_subject_count(residual, len(np.unique(subject.group[variant == code])), r, where)
     if subject.z_names and (weights is None or np.ptp(weights) == 0):
         one_lag = sizes.max() == 2 and np.ptp(gaps) == 0
         _refuse_contained_terms(residual, subject, one_lag)
@@ -63,6 +65,16 @@ def _check_visit_count(residual: Residual) -> None:
         raise ValueError(
             f'{residual.visits.name!r} has {len(residual.visits):,} distinct times, and residual="{residual.kind}" '
             f'takes at most {MAX_VISITS}. Give time= the planned visit, or use "car1", which takes any times.'
+        )
+
+
+def _check_subject_count(residual: Residual, count: int, r: int, where: str) -> None:
+    """With fewer series than visits, R can collapse on them, and the likelihood has no maximum."""
+    assert residual.visits is not None
+    if count * r < len(residual.visits):
+        raise ValueError(
+            f'{count} subjects{where} are too few for residual="unstructured" over {len(residual.visits)} visits. '
+            'Use "ar1", "car1" or "toeplitz".'
         )
 
 

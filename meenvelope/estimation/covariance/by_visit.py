@@ -11,7 +11,7 @@ from meenvelope.estimation.linalg import cholesky, lower_indices
 
 
 class ByVisit:
-    is_markov = False
+    is_markov = needs_negative_start = False
 
     def __init__(self, n_visits: int) -> None:
         self._part = Part(n_visits, lower_indices(n_visits), 0)

@@ -23,9 +23,10 @@ class Shape(Protocol):
 
     size: int
     is_markov: bool  # whether a visit depends on the earlier ones only through the last
+    needs_negative_start: bool
 
     def start(self, correlation: float) -> Array:
-        """A φ with about this correlation, from 0 to 1, between successive visits."""
+        """A φ with about this correlation between successive visits."""
 
     def keys(self, first: Array, second: Array, same_row: Array) -> Array:
         """For pairs of times."""

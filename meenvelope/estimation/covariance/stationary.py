@@ -9,7 +9,7 @@ from meenvelope.estimation.linalg import cholesky
 
 class _Stationary:
     size: int
-    is_markov = True
+    is_markov, needs_negative_start = True, False
 
     def _correlation(self, psi: Array, lags: Array) -> Array:
         """(E,), for ψ = φ[1:]."""
@@ -61,11 +61,12 @@ class Autoregressive(_Stationary):
 
     size = 2
 
-    def __init__(self, gap: float) -> None:
+    def __init__(self, gap: float, has_odd_lags: bool = True) -> None:
         self._gap = gap
+        self.needs_negative_start = gap > 1 and has_odd_lags  # ρ^gap is flat at zero, so no climb crosses it
 
     def start(self, correlation: float) -> Array:
-        return np.array([0, np.arctanh(correlation ** (1 / self._gap))])
+        return np.array([0, np.sign(correlation) * np.arctanh(abs(correlation) ** (1 / self._gap))])
 
     def _correlation(self, psi: Array, lags: Array) -> Array:
         return np.tanh(psi[0]) ** lags

@@ -16,6 +16,7 @@ _FALLBACK_SHARE = 0.3  # the same when little or nothing is left within subjects
 _LEAST_VARIANCE = 0.2  # of Σ_b in the frame: a start near zero would have almost no gradient
 _START_CORRELATIONS = 0.1, 0.95  # beyond these the coordinates of R flatten out
 _RIVAL_CORRELATIONS = 0.3, 0.8  # a random intercept and a slow decay can stand in for each other, each with a maximum
+_NEGATIVE_START = -0.5  # midway, where the likelihood is far from flat
 _LEAST_PRECISION = 1e-14  # of the largest, so that a random effect without information can be whitened
 _LIFT = 0.5  # times n^(-1/4), which is the order of the sampling error of a root near zero
 
@@ -41,7 +42,7 @@ def scoring_step(evaluation: Evaluation, level: int) -> tuple[Array, float]:
 
 
 def standard_starts(data: PooledRows) -> list[Covariances]:
-    """For u = r. There are several only where R and the random effects can stand in for each other."""
+    """For u = r. There are several only where R can give the likelihood several maxima."""
     start, serial = _subject_start(data), data.structure.serial
     if serial is None or serial.shape.size == 1:
         starts = [replace(start, serial=np.zeros(serial.size if serial else 0))]
@@ -52,6 +53,8 @@ def standard_starts(data: PooledRows) -> list[Covariances]:
             replace(start, spread=start.spread / np.sqrt(1 - one), serial=serial.start(one))
             for one in _RIVAL_CORRELATIONS
         ]
+    if serial is not None and serial.shape.needs_negative_start:
+        starts.append(replace(start, serial=serial.start(_NEGATIVE_START)))
     return [_with_outer_levels(data, data.structure.conform(one)) for one in starts]
 
 
