@@ -97,7 +97,6 @@ class Design:
         *,
         need_groups: bool = False,
         need_responses: bool = False,
-        need_residuals: bool = False,
         groups: Any = None,
         exog_re: Any = None,
         endog: Any = None,
@@ -105,7 +104,6 @@ class Design:
         """Clean and encode new rows as the fitted ones were. For a design from arrays, `data` is exog."""
         if groups is not None and not self.has_subjects:
             raise ValueError("The model has no random effects, so it takes no groups.")
-        table = None
         if isinstance(self.encoder, FormulaEncoder):
             if exog_re is not None or endog is not None:
                 raise ValueError("A model from a formula reads everything from data: omit exog_re and endog.")
@@ -124,10 +122,13 @@ class Design:
             ids = [[] if groups is None else [read_group_values(groups, index)]]
         if need_groups and self.has_subjects and not ids[self.subject]:
             raise ValueError("The subject of each new row is needed: pass groups=.")
-        rows = NewRows(x, y, new_levels(self.levels, ids, z, index), self.subject, index)
-        return (
-            with_residuals(rows, self.residual, self.sources, table) if need_residuals and table is not None else rows
-        )
+        return NewRows(x, y, new_levels(self.levels, ids, z, index), self.subject, index)
+
+    def add_residuals(self, rows: NewRows, data: Any) -> NewRows:
+        """Give the encoded rows of `data` their times, variants and weights, as far as it has them."""
+        if self.formula is None or (self.residual is None and self.weights is None):
+            return rows
+        return with_residuals(rows, self.residual, self.sources, Table(data))
 
     def columns_of(self, term: str) -> list[str]:
         """The names of a term's columns. A column's name stands for itself."""

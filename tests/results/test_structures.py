@@ -162,3 +162,14 @@ def test_a_large_simulated_study_gives_back_its_truth(name):
         assert_allclose(res.residual_params, [[1, 0.3], [1, 0.7]], atol=0.12)
     else:
         assert_allclose(res.levels["site"].cov_re, truth.cov_sites["site"], atol=0.1)
+
+
+@pytest.mark.parametrize("name", ["ar1", "mmrm, weights"])
+def test_a_population_mean_needs_no_fitted_time_and_no_weight(name):
+    data, _, res = case(name)
+    grid = data.head(3).assign(visit=[0.5, 1.5, 9], weight=np.nan)
+    expected = res.params.loc["Intercept"].to_numpy() + grid[["x1", "x2"]] @ res.params.loc[["x1", "x2"]]
+    assert_allclose(res.predict(grid, level="population"), expected)
+    assert_allclose(res.predict(grid.drop(columns="id")), expected)
+    with pytest.raises(ValueError, match=r"0\.5"):
+        res.predict(grid)

@@ -29,9 +29,9 @@ class Prediction:
 
 
 class _Predictor:
-    def __init__(self, fitted: Fitted, request: Request) -> None:
+    def __init__(self, fitted: Fitted, request: Request, for_intervals: bool = False) -> None:
         self.fitted, design = fitted, fitted.design
-        self.rows: NewRows = requested_rows(design, request)
+        self.rows: NewRows = requested_rows(design, request, for_intervals)
         self.targets: Rows = as_rows(design, self.rows)
         self._observed = None
         if request.history is not None:
@@ -92,7 +92,7 @@ def _check_columns(fitted: Fitted, rows: NewRows) -> None:
 
 
 def predict_with_errors(fitted: Fitted, request: Request) -> Prediction:
-    predictor = _Predictor(fitted, request)
+    predictor = _Predictor(fitted, request, for_intervals=True)
     _check_columns(fitted, predictor.rows)
     targets, known, coefficients, fewest = (
         predictor.working_targets,

@@ -27,7 +27,7 @@ class Request:
     exog_re: Any = None
 
 
-def requested_rows(design: Design, request: Request) -> NewRows:
+def requested_rows(design: Design, request: Request, for_intervals: bool) -> NewRows:
     """With no cluster known at the levels whose effects are to be left out."""
     exog, history, groups, exog_re = request.exog, request.history, request.groups, request.exog_re
     depths = {level.name: i for i, level in enumerate(design.levels) if len(design.levels) > 1}
@@ -46,7 +46,11 @@ def requested_rows(design: Design, request: Request) -> NewRows:
                 DataWarning,
             )
     if exog is not None:
-        rows = design.encode(exog, need_groups=history is not None, need_residuals=True, groups=groups, exog_re=exog_re)
+        rows = design.encode(exog, need_groups=history is not None, groups=groups, exog_re=exog_re)
+        has_past = depth == 0 and (history is not None or np.any(rows.levels[0].group >= 0))
+        # A mean that no earlier visit bears on can be asked for at any time, and without a weight.
+        if for_intervals or (has_past and design.residual is not None and design.residual.kind is not None):
+            rows = design.add_residuals(rows, exog)
     elif groups is None and exog_re is None:
         rows = _fitted_rows(design)
     else:
@@ -102,7 +106,7 @@ def _read_history(design: Design, history: Any) -> NewRows:
         rest = {name: values for name, values in history.items() if name != "exog"}
         past = design.encode(history["exog"], need_groups=True, need_responses=True, **rest)
     else:
-        past = design.encode(history, need_groups=True, need_responses=True, need_residuals=True)
+        past = design.add_residuals(design.encode(history, need_groups=True, need_responses=True), history)
     if absent := lacking(design, past):
         raise ValueError(
             f"history needs the model's {absent[0]}= as a column: build the model from a formula, with its name."
