@@ -11,6 +11,7 @@ from meenvelope._arguments import as_seed, check_count, check_jobs
 from meenvelope._parallel import run_tasks, task_generator
 from meenvelope._typing import Array
 from meenvelope.comparison.rivals import checked_design
+from meenvelope.estimation.rows.grouping import rows_by_group
 from meenvelope.fitting.problem import Problem
 from meenvelope.inference.resampling.refit import is_identified
 from meenvelope.model import MixedEnvelope
@@ -24,7 +25,7 @@ def model_of_subjects(model: MixedEnvelope, drawn: Array) -> MixedEnvelope | Non
     units = problem.working.units
     if not is_identified(problem.source.pooled(np.bincount(drawn, minlength=units.count))):
         return None
-    members = np.split(np.argsort(units.group, kind="stable"), np.cumsum(np.bincount(units.group))[:-1])
+    members = rows_by_group(units.group)
     rows = np.concatenate([members[unit] for unit in drawn])
     taken = problem.design.take(rows, np.repeat(np.arange(len(drawn)), [len(members[unit]) for unit in drawn]))
     model = copy.copy(model)

@@ -3,14 +3,13 @@
 import dense
 import numpy as np
 import pytest
+from derivatives import check_derivatives
 from numpy.testing import assert_allclose
 from studies import model_of, with_holes
 
 from meenvelope import ResponseEnvelope
 from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.covariance.point import Covariances
-from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.likelihood.hessian import observed_hessian
 from meenvelope.estimation.linalg import inverse_root
 from meenvelope.estimation.rows import bucket
 from meenvelope.estimation.search import newton
@@ -66,21 +65,7 @@ def test_derivatives_match_finite_differences(q, holes, u):
     centre = Covariances(u, axes, rng.uniform(1, 3, 4), (rng.normal(size=(4 * q, 4 * q)),))
     chart = Chart(centre, data.structure)
     away = 0.1 * rng.normal(size=chart.size)
-
-    def at(theta, reml=False):
-        return Evaluation(data, chart.point(chart.place(theta)), reml)
-
-    def gradient(theta, reml=False):
-        there = at(theta, reml)
-        return chart.gradient(there.gradient, there.covariances, chart.place(theta))
-
-    for reml in (False, True):
-        numeric = dense.jacobian(lambda step, reml=reml: np.array(at(away + step, reml).deviance), chart.size)
-        assert_allclose(gradient(away, reml), numeric, rtol=1e-6, atol=1e-6)
-    evaluation = Evaluation(data, centre)
-    assert_allclose(chart.gradient(evaluation.gradient, centre, chart.place(0 * away)), gradient(0 * away), atol=1e-8)
-    hessian = observed_hessian(chart, evaluation).profiled(evaluation)
-    assert_allclose(hessian, dense.jacobian(gradient, chart.size), rtol=1e-5, atol=1e-5)
+    check_derivatives(data, chart, away)
 
 
 @pytest.mark.parametrize(("q", "holes"), [(1, False), (2, True)])

@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import pytest
+from derivatives import check_derivatives
 from numpy.testing import assert_allclose
 
 from meenvelope.estimation.covariance.by_visit import ByVisit
@@ -14,7 +15,6 @@ from meenvelope.estimation.estimate import Estimate, OptimizerRecord
 from meenvelope.estimation.likelihood.curvature import curvature, restricted_terms
 from meenvelope.estimation.likelihood.directions import Directions
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.likelihood.hessian import observed_hessian
 from meenvelope.estimation.rows.source import row_source
 from meenvelope.estimation.rows.working import LevelRows, Rows, Visits, WorkingRows, find_coordinates
 from meenvelope.inference.errors.units import units_of
@@ -84,20 +84,7 @@ def test_gradient_and_hessian_match_finite_differences(name, holes):
     data = row_source(working, False).pooled()
     chart = Chart(centre, data.structure)
     away = 0.03 * np.random.default_rng(1).normal(size=chart.size)
-
-    def at(theta, reml=False):
-        return Evaluation(data, chart.point(chart.place(theta)), reml)
-
-    def gradient(theta, reml=False):
-        there = at(theta, reml)
-        return chart.gradient(there.gradient, there.covariances, chart.place(theta))
-
-    for reml in (False, True):
-        numeric = dense.jacobian(lambda step, reml=reml: np.array(at(away + step, reml).deviance), chart.size)
-        assert_allclose(gradient(away, reml), numeric, rtol=1e-6, atol=1e-6)
-    evaluation = Evaluation(data, centre)
-    hessian = observed_hessian(chart, evaluation).profiled(evaluation)
-    assert_allclose(hessian, dense.jacobian(gradient, chart.size), rtol=1e-5, atol=1e-5)
+    check_derivatives(data, chart, away)
 
 
 @every_case

@@ -71,3 +71,8 @@ def drawn_rows(data: Array, weights: Array) -> Array:
     """The rows that have a weight, times its root."""
     drawn = np.flatnonzero(weights)
     return data.take(drawn, axis=0) * np.sqrt(weights[drawn]).reshape(-1, *[1] * (data.ndim - 1))
+
+
+def rows_by_group(codes: Array) -> list[Array]:
+    """For each code, the positions of its rows in their own order."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])

@@ -12,6 +12,7 @@ from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope.design import Design
 from meenvelope.design.structure.levels import Level
+from meenvelope.estimation.rows.grouping import rows_by_group
 from meenvelope.estimation.search.path import Method, fit_path, restricted_fit
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.problem import Problem
@@ -62,7 +63,7 @@ def _random_arguments(design: Design) -> dict[str, Any]:
 
     top = design.levels[-1]
     is_free = len(top.z_names) == 1 or not _is_independent(design, top)
-    members = np.split(np.argsort(top.group, kind="stable"), np.cumsum(np.bincount(top.group))[:-1])
+    members = rows_by_group(top.group)
     names, matrices = [], []
     for level in design.levels[:-1] if is_free else design.levels:
         for name, column in zip(level.z_names, level.z.T):
