@@ -10,7 +10,8 @@ from meenvelope._typing import Array
 TINY = 1e-300  # keeps a division or a logarithm finite
 _CACHE_CELLS = 2**16  # of a piece of a tall matrix that stays in cache
 _UNIDENTIFIED = 1e-13  # of the largest eigenvalue: anything smaller is rounding
-_LARGEST_BORDERED = 32  # the order above which LAPACK wins whatever the size of the batch
+_LARGEST_ELIMINATED = 10  # the order above which LAPACK wins whatever the size of the batch
+_FEWEST_FOR_A_ROW = 14  # matrices that LAPACK inverts in the time of numpy's calls for one row
 
 
 def transposed(stack: Array) -> Array:
@@ -50,6 +51,11 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
     if failed:
         raise np.linalg.LinAlgError("the singular values did not converge")
     return vectors.T, values
+
+
+def products(left: Array, right: Array) -> Array:
+    """left @ right, for two stacks. numpy's own is slow for outer products."""
+    return np.einsum("...a,...b->...ab", left[..., 0], right[..., 0, :]) if left.shape[-1] == 1 else left @ right
 
 
 def row_blocks(count: int, width: int) -> list[slice]:
@@ -95,29 +101,37 @@ def inverse_root(stack: Array) -> tuple[Array, Array]:
     count, size, _ = stack.shape
     if not size:
         return stack, np.zeros(count)
-    if count >= 3 * size + 8 and size <= _LARGEST_BORDERED:
-        root = _bordered_inverse_root(stack)
-    else:
-        root = np.linalg.cholesky(stack)
-        for one in root:
-            lapack.dtrtri(one.T, overwrite_c=True)
-    return root, -2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
+    if size <= _LARGEST_ELIMINATED and count >= size * _FEWEST_FOR_A_ROW:
+        return _eliminate(stack)
+    root = np.linalg.cholesky(stack)
+    logdets = 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
+    for upper in transposed(root):
+        lapack.dtrtri(upper, 0, 0, 1)  # in place; keywords would double its time
+    return root, logdets
 
 
-def _bordered_inverse_root(stack: Array) -> Array:
-    """One row at a time across the whole batch: for many small matrices this beats LAPACK."""
-    matrices = np.ascontiguousarray(stack.transpose(1, 2, 0))
-    root = np.zeros_like(matrices)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        for j in range(len(matrices)):
-            done = root[:j, :j]
-            row = np.einsum("abn,bn->an", done, matrices[j, :j])
-            root[j, j] = pivot = (matrices[j, j] - np.einsum("an,an->n", row, row)) ** (-1 / 2)
-            row *= -pivot
-            np.einsum("an,abn->bn", row, done, out=root[j, :j])
-    if not np.isfinite(root[-1]).all():
+def positive_inverse(stack: Array) -> tuple[Array, Array]:
+    """The inverses of positive definite matrices, and their log-determinants."""
+    root, logdets = inverse_root(stack)
+    return transposed(root).copy() @ root, logdets
+
+
+def _eliminate(stack: Array) -> tuple[Array, Array]:
+    """Gaussian elimination of (M, I), a row at a time across the batch: for many small matrices this beats LAPACK."""
+    count, size, _ = stack.shape
+    work = np.zeros((size, 2 * size, count))
+    work[:, :size] = stack.transpose(1, 2, 0)
+    entries = work.reshape(-1, count)
+    entries[size :: 2 * size + 1] = 1
+    pivots = entries[:: 2 * size + 1]
+    with np.errstate(all="ignore"):
+        for j in range(1, size):
+            row = work[j - 1, j : size + j]
+            work[j:, j : size + j] -= (row[: size - j] / pivots[j - 1])[:, None] * row
+        logdets = np.log(pivots).sum(axis=0)
+    if not np.isfinite(logdets.sum()):
         raise np.linalg.LinAlgError("a matrix is not positive definite")
-    return np.ascontiguousarray(root.transpose(2, 0, 1))
+    return np.ascontiguousarray((work[:, size:] / np.sqrt(pivots)[:, None]).transpose(2, 0, 1)), logdets
 
 
 @lru_cache(maxsize=16)

@@ -9,7 +9,7 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.likelihood.evaluation import random_scores, visit_products
-from meenvelope.estimation.likelihood.precision import LowRankPrecision, PatternPrecisions
+from meenvelope.estimation.likelihood.low_rank_precision import LowRankPrecision, PatternPrecisions
 from meenvelope.estimation.likelihood.serial_precision import SerialPrecision
 from meenvelope.estimation.linalg import transposed
 from meenvelope.estimation.rows.bucket import Bucket

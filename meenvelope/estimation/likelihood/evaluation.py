@@ -7,10 +7,14 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.point import Covariances, Gradient
+from meenvelope.estimation.likelihood.dense_precision import DensePrecision, RandomCovariance
+from meenvelope.estimation.likelihood.gapped_precision import GappedPrecision
+from meenvelope.estimation.likelihood.low_rank_precision import LowRankPrecision, PatternPrecisions
 from meenvelope.estimation.likelihood.outer import OuterLevels, Vectors, solve_subjects, spread
-from meenvelope.estimation.likelihood.precision import DensePrecision, LowRankPrecision, PatternPrecisions, Precision
+from meenvelope.estimation.likelihood.precision import Precision
 from meenvelope.estimation.likelihood.serial_precision import SerialPrecision
 from meenvelope.estimation.linalg import cholesky, cholesky_solve, psd_root, transposed
+from meenvelope.estimation.rows.bucket import Bucket
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.strata import Strata, split_strata
 
@@ -39,16 +43,19 @@ def visit_products(vectors: Array) -> Array:
 
 
 def make_precisions(data: PooledRows, covariances: Covariances) -> list[Precision]:
-    patterns, serial = PatternPrecisions(data.patterns, covariances), data.structure.serial
-    if serial is not None:
+    if (serial := data.structure.serial) is not None:
         pairs = zip(data.buckets, data.serial_entries)
         return [SerialPrecision(bucket, covariances, data.patterns, serial, entries) for bucket, entries in pairs]
-    return [
-        DensePrecision(bucket, covariances)
-        if bucket.pattern is None
-        else LowRankPrecision(bucket, covariances, patterns)
-        for bucket in data.buckets
-    ]
+    patterns, random = PatternPrecisions(data.patterns, covariances), RandomCovariance(covariances)
+
+    def precision(bucket: Bucket) -> Precision:
+        if bucket.pattern is not None:
+            return LowRankPrecision(bucket, covariances, patterns)
+        if bucket.gaps is not None:
+            return GappedPrecision(bucket, covariances, random)
+        return DensePrecision(bucket, random)
+
+    return list(map(precision, data.buckets))
 
 
 class Evaluation:

@@ -1,17 +1,9 @@
-"""The inverse of V for every class of a bucket, in the frame.
-
-Complete rows are reduced to q a subject, and V is inverted as it stands. With missing responses a
-subject can keep many rows, so the inverse is held in Woodbury form, padded with zeros.
-"""
+"""What the likelihood asks of the inverse of V, for every class of a bucket, in the frame."""
 
 from dataclasses import dataclass
-from functools import cached_property
-
-import numpy as np
+from typing import Protocol
 
 from meenvelope._typing import Array
-from meenvelope.estimation.covariance.point import Covariances
-from meenvelope.estimation.linalg import inverse_root, left_singular, transposed
 from meenvelope.estimation.rows.bucket import Bucket
 
 
@@ -25,6 +17,21 @@ class Sums:
     random: Array  # (Z ⊗ I)' V⁻¹ (Z ⊗ I), (qr, qr)
 
 
+class Precision(Protocol):
+    bucket: Bucket
+
+    def sums(self) -> Sums: ...
+
+    def solve(self, vectors: Array) -> Array:
+        """V⁻¹ times each of (C, s, m, r) vectors."""
+
+    def dense(self, rows: slice) -> Array:
+        """(C, m r, m r): V⁻¹ of some classes."""
+
+    def random_diagonal(self, directions: Array) -> Array:
+        """(C, t): the quadratic forms of (Z ⊗ I)' V⁻¹ (Z ⊗ I) in the columns of `directions`."""
+
+
 def as_blocks(flat: Array, size: int, r: int) -> Array:
     """From rows (a, b) and columns (i, j) to rows (a, i) and columns (b, j)."""
     return flat.reshape(size, size, r, r).swapaxes(1, 2).reshape(size * r, size * r)
@@ -36,158 +43,8 @@ def as_pairs(matrices: Array, r: int) -> Array:
     return matrices.reshape(len(matrices), m, r, m, r).swapaxes(2, 3).reshape(len(matrices) * m * m, r * r)
 
 
-class DensePrecision:
-    def __init__(self, bucket: Bucket, covariances: Covariances) -> None:
-        self.bucket = bucket
-        count, _, m, r = bucket.y.shape
-        random_root = covariances.frame_roots[0]
-        if bucket.z.shape[-1] == 1:  # every V has the eigenvectors of Σ_b
-            vectors, values = left_singular(random_root)
-            variances = 1 + bucket.z_pairs * values**2
-            logdets = np.log(variances).sum(axis=1)
-            self._inverse = ((vectors / variances[:, None]).reshape(-1, r) @ vectors.T).reshape(count, r, r)
-        else:
-            blocks = bucket.z_pairs @ as_pairs((random_root @ random_root.T)[None], r)
-            v = blocks.reshape(count, m, m, r, r).swapaxes(2, 3).reshape(count, m * r, m * r)
-            v.reshape(count, -1)[:, :: m * r + 1] += 1
-            root, logdets = inverse_root(v)
-            self._inverse = transposed(root).copy() @ root
-        self._logdets = logdets + 2 * m * np.log(covariances.spread).sum()
-
-    def sums(self) -> Sums:
-        bucket = self.bucket
-        q, k, r = bucket.z.shape[-1], bucket.x.shape[-1], bucket.y.shape[-1]
-        weights = bucket.kept_pair_weights
-        sums = (bucket.pair_weights() if weights is None else weights) @ as_pairs(self._inverse, r)
-        information, random = as_blocks(sums[1 + q * q :], k, r), as_blocks(sums[1 : 1 + q * q], q, r)
-        return Sums(float(bucket.count @ self._logdets), information, sums[0].reshape(r, r), random)
-
-    def solve(self, vectors: Array) -> Array:
-        """V⁻¹ times each of (C, s, m, r) vectors."""
-        return (vectors.reshape(*vectors.shape[:2], -1) @ self._inverse).reshape(vectors.shape)
-
-    def dense(self, rows: slice) -> Array:
-        return self._inverse[rows]
-
-    def random_diagonal(self, directions: Array) -> Array:
-        """(C, t): the quadratic forms of (Z ⊗ I)' V⁻¹ (Z ⊗ I) in the columns of `directions`."""
-        loaded = load(self.bucket.z, directions, self.bucket.y.shape[-1])
-        return np.einsum("cia,cia->ca", loaded, self._inverse @ loaded)
-
-
 def load(z: Array, root: Array, r: int) -> Array:
     """(Z ⊗ I) root for each class: (C, m r, columns)."""
     count, m, q = z.shape
     columns = root.shape[1]
     return (z.reshape(count * m, q) @ root.reshape(q, r * columns)).reshape(count, m * r, columns)
-
-
-class PatternPrecisions:
-    """For each pattern, the padded inverse of the observed block of Σ_ε, in the frame."""
-
-    def __init__(self, patterns: Array, covariances: Covariances) -> None:
-        self._patterns, self._root = patterns, covariances.root
-
-    @cached_property
-    def values(self) -> tuple[Array, Array]:
-        """The inverses, and the log-determinants of the blocks."""
-        observed = self._patterns[:, :, None] * self._root
-        blocks = observed @ transposed(observed).copy()
-        blocks.reshape(len(blocks), -1)[:, :: len(self._root) + 1] += ~self._patterns
-        root, logdets = inverse_root(blocks)
-        half = root @ observed
-        return transposed(half).copy() @ half, logdets
-
-
-class LowRankPrecision:
-    """V⁻¹ = W - U U', where W is block diagonal with one pattern's inverse for each row.
-
-    U has a column for each of a subject's standardised unknowns ξ, which give its random effects as `loadings` ξ.
-    Given the responses, their covariance is `inner_root`' `inner_root`.
-    """
-
-    rows: Array  # (C, m, r, r): the blocks of W
-    low_rank: Array  # (C, m r, size): U
-    loadings: Array  # (qr, size)
-    inner_root: Array  # (C, size, size)
-
-    def __init__(self, bucket: Bucket, covariances: Covariances, patterns: PatternPrecisions) -> None:
-        assert bucket.pattern is not None
-        self.bucket = bucket
-        count, _, m, r = bucket.y.shape
-        inverses, logdets = patterns.values
-        self.rows = inverses[bucket.pattern]
-        self._logdets = logdets[bucket.pattern].sum(axis=1)
-        # Orthogonal columns grade the inner matrix, which keeps its Cholesky root accurate.
-        vectors, values = left_singular(covariances.frame_roots[0])
-        self.loadings = vectors * values
-        loaded = load(bucket.z, self.loadings, r)
-        size = len(values)
-        weighted = (self.rows @ loaded.reshape(count, m, r, size)).reshape(count, m * r, size)
-        self.inner_root, inner_logdets = inverse_root(transposed(loaded) @ weighted + np.eye(size))
-        self._logdets += inner_logdets
-        self.low_rank = weighted @ transposed(self.inner_root).copy()
-
-    def _projected(self, columns: Array) -> Array:
-        """(columns ⊗ I)' U for (C, s, m, a) columns: (C, s, a r, size)."""
-        count, s, m, a = columns.shape
-        r, size = self.bucket.y.shape[-1], self.low_rank.shape[-1]
-        left = transposed(columns).reshape(count, s * a, m)
-        return (left @ self.low_rank.reshape(count, m, r * size)).reshape(count, s, a * r, size)
-
-    def _quadratic(self, columns: Array) -> Array:
-        """The sum of (columns ⊗ I)' V⁻¹ (columns ⊗ I)."""
-        count, s, m, a = columns.shape
-        r, size = self.rows.shape[-1], self.low_rank.shape[-1]
-        squares = np.einsum("csja,csjb->cjab", columns, columns).reshape(count * m, a * a)
-        projected = transposed(self._projected(columns)).reshape(count * s * size, a * r)
-        return as_blocks(squares.T @ self.rows.reshape(-1, r * r), a, r) - projected.T @ projected
-
-    def sums(self) -> Sums:
-        bucket = self.bucket
-        count, _, m, r = bucket.y.shape
-        weight = np.sqrt(bucket.count)[:, None, None, None]
-        low_rank = transposed(self.low_rank.reshape(count, m, r, self.low_rank.shape[-1]) * weight).reshape(-1, r)
-        rows = np.repeat(bucket.count, m) @ self.rows.reshape(-1, r * r)
-        return Sums(
-            float(bucket.count @ self._logdets),
-            self._quadratic(bucket.x),
-            rows.reshape(r, r) - low_rank.T @ low_rank,
-            self._quadratic(bucket.z[:, None] * weight),
-        )
-
-    def by_class(self) -> tuple[Array, Array]:
-        """`Sums.residual` and `Sums.random` for each class."""
-        z = self.bucket.z
-        count, m, r, _ = self.rows.shape
-        q = z.shape[2]
-        size = self.low_rank.shape[-1]
-        low_rank = self.low_rank.reshape(count, m, r, size).swapaxes(1, 2).reshape(count, r, m * size)
-        squares = np.einsum("cja,cjb->cabj", z, z).reshape(count, q * q, m) @ self.rows.reshape(count, m, r * r)
-        projected = self._projected(z[:, None])[:, 0]
-        return (
-            self.rows.sum(axis=1) - low_rank @ transposed(low_rank),
-            squares.reshape(count, q, q, r, r).swapaxes(2, 3).reshape(count, q * r, q * r)
-            - projected @ transposed(projected),
-        )
-
-    def solve(self, vectors: Array) -> Array:
-        flat = vectors.reshape(*vectors.shape[:2], -1)
-        correction = (flat @ self.low_rank) @ transposed(self.low_rank)
-        return (vectors.swapaxes(1, 2) @ self.rows).swapaxes(1, 2) - correction.reshape(vectors.shape)
-
-    def dense(self, rows: slice) -> Array:
-        low_rank, blocks = self.low_rank[rows], self.rows[rows]
-        count, m, r, _ = blocks.shape
-        inverse = low_rank @ -transposed(low_rank)
-        np.einsum("cjajb->cjab", inverse.reshape(count, m, r, m, r))[...] += blocks
-        return inverse
-
-    def random_diagonal(self, directions: Array) -> Array:
-        count, m, r, _ = self.rows.shape
-        loaded = load(self.bucket.z, directions, r)
-        weighted = (self.rows @ loaded.reshape(count, m, r, len(directions))).reshape(loaded.shape)
-        return np.einsum("cia,cia->ca", loaded, weighted) - np.sum((transposed(self.low_rank) @ loaded) ** 2, axis=1)
-
-
-Precision = DensePrecision | LowRankPrecision

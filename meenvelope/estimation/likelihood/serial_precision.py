@@ -12,7 +12,8 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.covariance.serial import Entries, Serial
-from meenvelope.estimation.likelihood.precision import LowRankPrecision, Sums, as_blocks, load
+from meenvelope.estimation.likelihood.low_rank_precision import LowRankPrecision
+from meenvelope.estimation.likelihood.precision import Sums, as_blocks, load
 from meenvelope.estimation.linalg import inverse_root, left_singular, transposed
 from meenvelope.estimation.rows.bucket import CHUNK_CELLS, Bucket
 

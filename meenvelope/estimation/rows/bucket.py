@@ -29,6 +29,8 @@ class Bucket:
     variant: Array | None = None  # (C, m) of R
     outer_z: Array | None = None  # (C, s, m, Σq); None without outer levels
     clusters: Array | None = None  # (C, outer levels): all the members of a class are in the same ones
+    gaps: Array | None = None  # (C, t, m): in place of `pattern`, the combination of rows that each missing cell is
+    gap_responses: Array | None = None  # (C, t)
 
     def take(self, rows: slice | Array) -> "Bucket":
         arrays = (getattr(self, field.name) for field in fields(self))
@@ -41,14 +43,36 @@ class Bucket:
 
     def chunks(self) -> list["Bucket"]:
         _, s, m, r = self.y.shape
-        width = m if self.pattern is None and self.time is None else max(self.z.shape[2], 1)
-        cells = m * r * max(width * r, s) if self.time is None else m * max(m, r * r, r * s, width * r * r)
-        return [self.take(rows) for rows in self.slices(cells)]
+        qr = max(self.z.shape[2], 1) * r
+        if self.gaps is not None:
+            cells = max(qr * qr, self.gaps[0].size * r)
+        else:
+            cells = m * r * max(qr, s) if self.time is None else m * max(m, r * s, qr * r)
+        slices = list(self.slices(cells))
+        return [self] if len(slices) == 1 else [self.take(rows) for rows in slices]
 
     def serial_entries(self, serial: Serial | None) -> Entries | None:
         if serial is None or self.time is None or self.variant is None:
             return None
         return serial.entries(self.time, self.variant)
+
+    @cached_property
+    def head(self) -> "Bucket":
+        """With gaps: the first q rows, which alone involve the random effects, as if they were complete."""
+        q = self.z.shape[2]
+        return Bucket(self.z[:, :q].copy(), self.x[:, :, :q], self.y[:, :, :q], self.count)
+
+    @cached_property
+    def tail_gram(self) -> Array:
+        """(k, k): X'X of the other rows."""
+        tail = self.x[:, :, self.z.shape[2] :].reshape(-1, self.x.shape[-1])
+        return tail.T @ tail
+
+    @cached_property
+    def unused_gaps(self) -> Array:
+        """(C, t): 1 for padding."""
+        assert self.gaps is not None
+        return np.where(self.gaps.any(axis=2), 0.0, 1.0)
 
     @cached_property
     def z_pairs(self) -> Array:

@@ -83,13 +83,21 @@ class PooledRows:
             for i, count in enumerate(self.n_clusters[1:])
         ]
 
-    def x_gram(self, response: int | None = None) -> Array:
-        """(k, k): X'X over all rows, or over those in which one response is observed."""
-        gram = np.zeros((self.k, self.k))
+    def x_gram(self) -> Array:
+        """(k, k): X'X."""
+        rows = (bucket.x.reshape(-1, self.k) for bucket in self.buckets)
+        return np.sum([one.T @ one for one in rows], axis=0)
+
+    def observed_x_grams(self) -> Array:
+        """(r, k, k): X'X over the rows in which each response is observed."""
+        k, r = self.k, self.r
+        unseen = np.zeros((r, k * k))
         for bucket in self.buckets:
-            x = bucket.x
-            if response is not None and bucket.pattern is not None:
-                x = x * self.patterns[bucket.pattern, response][:, None, :, None]
-            rows = x.reshape(-1, self.k)
-            gram += rows.T @ rows
-        return gram
+            if bucket.pattern is not None:
+                x, missing = bucket.x, ~self.patterns[bucket.pattern]
+            elif bucket.gaps is not None:
+                x, missing = bucket.gaps[:, None] @ bucket.x, np.eye(r)[bucket.gap_responses]
+            else:
+                continue
+            unseen += missing.reshape(-1, r).T @ np.einsum("csja,csjb->cjab", x, x).reshape(-1, k * k)
+        return self.x_gram() - unseen.reshape(r, k, k)

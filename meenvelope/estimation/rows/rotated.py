@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,28 @@ from meenvelope._typing import Array
 from meenvelope.estimation.linalg import triangular_root
 from meenvelope.estimation.rows.bucket import Bucket
 from meenvelope.estimation.rows.cells import Block, Cells
+from meenvelope.estimation.rows.gaps import gapped_blocks, loose_rows
 from meenvelope.estimation.rows.grouping import COMPLETE, SAME_DIGITS, WORTH_A_BUCKET, distinct_rows, drawn_rows
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.tallies import Tallies
 from meenvelope.estimation.rows.working import WorkingRows
 
-_Part = tuple[Array, Array, Array, Array | None]  # a bucket with x and y still side by side
 _FEW_LEFT_OVER = 8  # subjects with a Z of their own: so few join the classes instead of getting a bucket
+
+
+class _Part(NamedTuple):
+    """A bucket with x and y still side by side."""
+
+    z: Array
+    data: Array
+    weight: Array  # its `count`
+    pattern: Array | None = None
+    gaps: Array | None = None
+    gap_responses: Array | None = None
+
+    def bucket(self, k: int, scale: Array) -> Bucket:
+        x, y = self.data[..., :k].copy(), self.data[..., k:] / scale
+        return Bucket(self.z, x, y, self.weight, self.pattern, gaps=self.gaps, gap_responses=self.gap_responses)
 
 
 @dataclass(frozen=True)
@@ -43,7 +59,8 @@ class RotatedRows:
         self._k, self._q = working.x.shape[1], working.z.shape[1]
         self._tallies = Tallies(working, standardize)
         cells = Cells(working)
-        self.patterns, self._partial = cells.patterns, cells.partial
+        self.patterns, self._gapped = cells.patterns, gapped_blocks(cells.partial, cells.patterns)
+        self._partial = [] if self._gapped else cells.partial
         self._cell_owner, self._cell_pattern = cells.owner, cells.pattern
         self._cell_size, self._cell_spare = cells.size, cells.spare
         self._store_complete(cells.complete)
@@ -89,24 +106,39 @@ class RotatedRows:
             for code, (owner, data) in self._remainders.items()
         }
         within = pooled.pop(COMPLETE, np.zeros((0, self._k + len(scale))))
-        parts = self._complete_parts(w, within, spare[COMPLETE])
-        for block in self._partial:
-            drawn = w[block.owner] > 0
-            assert block.pattern is not None
-            data = drawn_rows(block.data, w[block.owner])[:, None]
-            parts.append((block.z[drawn], data, w[block.owner][drawn], block.pattern[drawn]))
-        if pooled:
-            codes = np.array(list(pooled))
-            data = _stacked([root[:, None] for root in pooled.values()])
-            parts.append((np.zeros((len(codes), 1, self._q)), data, spare[codes], codes[:, None]))
-        buckets = [
-            chunk
-            for z, data, count, pattern in parts
-            if len(count)
-            for chunk in Bucket(z, data[..., : self._k].copy(), data[..., self._k :] / scale, count, pattern).chunks()
-        ]
+        partial, padding = self._partial_parts(w, pooled, spare)
+        parts = [*self._complete_parts(w, within, spare[COMPLETE] - padding), *partial]
+        buckets = [chunk for part in parts if len(part.z) for chunk in part.bucket(self._k, scale).chunks()]
         counts = rows.sum(), (w.sum(),), rows @ self.patterns
         return PooledRows(buckets, self.patterns, self.coordinates, scale, *counts, self._tallies.log_weights(w))
+
+    def _partial_parts(self, w: Array, pooled: dict[int, Array], spare: Array) -> tuple[list[_Part], float]:
+        """The parts with missing cells, and how many complete rows of zeros they have that the study has not."""
+        parts, padding = [], 0.0
+        for block in self._partial:
+            assert block.pattern is not None
+            own = w[block.owner]
+            data = drawn_rows(block.data, own)[:, None]
+            parts.append(_Part(block.z[own > 0], data, own[own > 0], block.pattern[own > 0]))
+        codes, sizes = np.array(list(pooled)), np.array([len(root) for root in pooled.values()], dtype=np.intp)
+        is_loose = bool(sizes.any())
+        for gapped in self._gapped or ():
+            own = w[gapped.owner]
+            drawn, padding = np.flatnonzero(own), padding + own @ gapped.padding
+            arrays = gapped.z[drawn], drawn_rows(gapped.data, own), gapped.gaps[drawn], gapped.gap_responses[drawn]
+            count, (_, t, m) = own[drawn], gapped.gaps.shape
+            if is_loose and sizes.sum() < WORTH_A_BUCKET and np.sum(~self.patterns[codes], axis=1).max() <= t:
+                missing = ~self.patterns[np.repeat(codes, sizes)]
+                rows = loose_rows(gapped, np.concatenate(list(pooled.values())), missing)
+                arrays = tuple(map(np.concatenate, zip(arrays, rows)))  # type: ignore[assignment]
+                shares = np.repeat(spare[codes] / np.maximum(sizes, 1), sizes)
+                count, padding, is_loose = np.r_[count, shares], padding + (m - 1) * shares.sum(), False
+            z, data, gaps, responses = arrays
+            parts.append(_Part(z, data[:, None], count, None, gaps, responses))
+        if is_loose:
+            data = _stacked([root[:, None] for root in pooled.values()])
+            parts.append(_Part(np.zeros((len(codes), 1, self._q)), data, spare[codes], codes[:, None]))
+        return parts, padding
 
     def _complete_parts(self, w: Array, within: Array, spare: float) -> list[_Part]:
         """The pooled rows join a bucket as classes with Z = 0, which spares them a bucket of their own."""
@@ -114,17 +146,17 @@ class RotatedRows:
         pooled = np.zeros((max(-(-len(within) // m), 1), m, width))
         pooled.reshape(-1, width)[: len(within)] = within
         if not q:
-            return [(np.zeros((1, 1, 0)), pooled[None], np.array([spare]), None)]
+            return [_Part(np.zeros((1, 1, 0)), pooled[None], np.array([spare]))]
         own = w[self._singles.owner]
         z, data, count = self._singles.z[own > 0], drawn_rows(self._singles.data, own), own[own > 0]
         if self._classes is None:
             z, data = np.concatenate([z, np.zeros((len(pooled), q, q))]), np.concatenate([data, pooled])
-            return [(z, data[:, None], np.append(count, np.full(len(pooled), spare / q / len(pooled))), None)]
+            return [_Part(z, data[:, None], np.append(count, np.full(len(pooled), spare / q / len(pooled))))]
         members, counts = self._classes.compressed(w)
         shared = _stacked([*members, pooled.reshape(len(pooled), -1)]).reshape(len(members) + 1, -1, q, width)
         return [
-            (np.concatenate([self._classes.z, np.zeros((1, q, q))]), shared, np.append(counts, spare / q), None),
-            (z, data[:, None], count, None),
+            _Part(np.concatenate([self._classes.z, np.zeros((1, q, q))]), shared, np.append(counts, spare / q)),
+            _Part(z, data[:, None], count),
         ]
 
 

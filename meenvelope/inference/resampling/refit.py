@@ -47,8 +47,8 @@ class Replicate:
 
 def is_identified(data: PooledRows) -> bool:
     """Whether x keeps full rank among the rows where each response is observed."""
-    responses = range(data.r) if len(data.patterns) > 2 else [None]
-    return bool(np.linalg.eigvalsh([data.x_gram(response) for response in responses]).min() > _LOST)
+    grams = data.observed_x_grams() if len(data.patterns) > 2 else data.x_gram()
+    return bool(np.linalg.eigvalsh(grams).min() > _LOST)
 
 
 @dataclass

@@ -1,0 +1,73 @@
+"""The inverse of V for complete subjects, whose rows have been reduced to q."""
+
+from functools import cached_property
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.estimation.covariance.point import Covariances
+from meenvelope.estimation.likelihood.precision import Sums, as_blocks, as_pairs, load
+from meenvelope.estimation.linalg import left_singular, positive_inverse, products
+from meenvelope.estimation.rows.bucket import Bucket
+
+
+class RandomCovariance:
+    """Σ_b in the frame, in the forms that the buckets of one evaluation share."""
+
+    def __init__(self, covariances: Covariances) -> None:
+        self._root, self._r = covariances.frame_roots[0], len(covariances.spread)
+        self.row_logdet = 2 * float(np.log(covariances.spread).sum())  # that of Σ_ε
+
+    @cached_property
+    def eigen(self) -> tuple[Array, Array]:
+        """Its vectors and values."""
+        vectors, values = left_singular(self._root)
+        return vectors, values**2
+
+    @cached_property
+    def pairs(self) -> Array:
+        """(q q, r r)."""
+        return as_pairs((self._root @ self._root.T)[None], self._r)
+
+
+def _with_eigenvalues(vectors: Array, values: Array) -> Array:
+    """(C, r, r) from (r, r) eigenvectors and (C, r) eigenvalues."""
+    count, r = values.shape
+    if count > r:
+        return (values @ np.einsum("ia,ja->aij", vectors, vectors).reshape(r, r * r)).reshape(count, r, r)
+    return (vectors * values[:, None]) @ vectors.T
+
+
+class DensePrecision:
+    inverse: Array  # (C, m r, m r)
+
+    def __init__(self, bucket: Bucket, random: RandomCovariance) -> None:
+        self.bucket = bucket
+        count, _, m, r = bucket.y.shape
+        if bucket.z.shape[-1] == 1:  # every V has the eigenvectors of Σ_b
+            vectors, values = random.eigen
+            variances = 1 + bucket.z_pairs * values
+            logdets, self.inverse = np.log(variances).sum(axis=1), _with_eigenvalues(vectors, 1 / variances)
+        else:
+            v = (bucket.z_pairs @ random.pairs).reshape(count, m, m, r, r).swapaxes(2, 3).reshape(count, m * r, m * r)
+            v.reshape(count, -1)[:, :: m * r + 1] += 1
+            self.inverse, logdets = positive_inverse(v)
+        self._logdet = bucket.count @ (logdets + m * random.row_logdet)
+
+    def sums(self) -> Sums:
+        bucket = self.bucket
+        q, k, r = bucket.z.shape[-1], bucket.x.shape[-1], bucket.y.shape[-1]
+        weights = bucket.kept_pair_weights
+        sums = (bucket.pair_weights() if weights is None else weights) @ as_pairs(self.inverse, r)
+        information, random = as_blocks(sums[1 + q * q :], k, r), as_blocks(sums[1 : 1 + q * q], q, r)
+        return Sums(float(self._logdet), information, sums[0].reshape(r, r), random)
+
+    def solve(self, vectors: Array) -> Array:
+        return products(vectors.reshape(*vectors.shape[:2], -1), self.inverse).reshape(vectors.shape)
+
+    def dense(self, rows: slice) -> Array:
+        return self.inverse[rows]
+
+    def random_diagonal(self, directions: Array) -> Array:
+        loaded = load(self.bucket.z, directions, self.bucket.y.shape[-1])
+        return np.einsum("cia,cia->ca", loaded, self.inverse @ loaded)
