@@ -10,6 +10,7 @@ from meenvelope._typing import Array
 TINY = 1e-300  # keeps a division or a logarithm finite
 _CACHE_CELLS = 2**16  # of a piece of a tall matrix that stays in cache
 _UNIDENTIFIED = 1e-13  # of the largest eigenvalue: anything smaller is rounding
+_MOST_TINY_TERMS, _FEWEST_TINY = 12, 500  # products this small, in batches this large, are quicker entry by entry
 _LARGEST_ELIMINATED = 10  # the order above which LAPACK wins whatever the size of the batch
 _FEWEST_FOR_A_ROW = 14  # matrices that LAPACK inverts in the time of numpy's calls for one row
 
@@ -54,8 +55,16 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
 
 
 def products(left: Array, right: Array) -> Array:
-    """left @ right, for two stacks. numpy's own is slow for outer products."""
-    return np.einsum("...a,...b->...ab", left[..., 0], right[..., 0, :]) if left.shape[-1] == 1 else left @ right
+    """left @ right for (C, a, b) and (C, b, c) stacks. numpy's own is slow for outer products and tiny matrices."""
+    (count, a, b), c = left.shape, right.shape[-1]
+    if b == 1:
+        return np.einsum("na,nc->nac", left[..., 0], right[:, 0])
+    if not 0 < a * b * c <= _MOST_TINY_TERMS or count < _FEWEST_TINY:
+        return left @ right
+    total = np.empty((count, a, c))
+    for i, j in np.ndindex(a, c):
+        total[:, i, j] = sum((left[:, i, k] * right[:, k, j] for k in range(1, b)), left[:, i, 0] * right[:, 0, j])
+    return total
 
 
 def row_blocks(count: int, width: int) -> list[slice]:
@@ -113,7 +122,7 @@ def inverse_root(stack: Array) -> tuple[Array, Array]:
 def positive_inverse(stack: Array) -> tuple[Array, Array]:
     """The inverses of positive definite matrices, and their log-determinants."""
     root, logdets = inverse_root(stack)
-    return transposed(root).copy() @ root, logdets
+    return products(transposed(root).copy(), root), logdets
 
 
 def _eliminate(stack: Array) -> tuple[Array, Array]:

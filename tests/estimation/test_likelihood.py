@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 from derivatives import check_derivatives
 from numpy.testing import assert_allclose
+from scipy import stats
 from studies import model_of, with_holes
 
 from meenvelope import ResponseEnvelope
 from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.covariance.point import Covariances
-from meenvelope.estimation.linalg import inverse_root
+from meenvelope.estimation.linalg import inverse_root, products
 from meenvelope.estimation.rows import bucket
 from meenvelope.estimation.search import newton
 from meenvelope.simulation import paper_simulation, simulate
@@ -97,6 +98,13 @@ def test_batched_inverse(count):
         inverse_root(-stack)
 
 
+@pytest.mark.parametrize("shape", [(2, 1, 3), (2, 2, 2), (1, 3, 4), (2, 0, 2), (4, 4, 4)])
+def test_batched_products(shape):
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(600, *shape[:2])), rng.normal(size=(600, *shape[1:]))
+    assert_allclose(products(left, right), left @ right, atol=1e-14)
+
+
 @pytest.mark.parametrize("u", [0, 1, 3])
 def test_reml_is_the_likelihood_integrated_over_alpha_and_eta(holed_study, u):
     results = model_of(*holed_study).fit(u, reml=True)
@@ -105,3 +113,19 @@ def test_reml_is_the_likelihood_integrated_over_alpha_and_eta(holed_study, u):
     logdet = np.linalg.slogdet(free.T @ dense.mean_information(results) @ free / (2 * np.pi))[1]
     assert results.llf == pytest.approx(dense.loglike(results) - logdet / 2, rel=1e-10)
     assert results.converged
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_two_visits_at_one_time_keep_their_difference(nested):
+    data, truth = simulate(40, 2, 2, 2, 1, visits=[2, 5], rng=0, **({"sites": 5} if nested else {}))
+    data["z1"] = data["z1"].mask(data.groupby("id")["id"].transform("size") == 2, 1.0)
+    data.loc[data.index[-1], "y1"] = np.nan
+    results = model_of(data, truth, **truth.options).fit(2)
+    y = data[["y1", "y2"]].to_numpy().ravel()
+    z, seen = np.kron(results.model.exog_re, np.eye(2)), np.isfinite(y)
+    same = {name: np.kron(np.equal.outer(*[data[name].to_numpy()] * 2), np.ones((2, 2))) for name in data.columns[:3]}
+    total = np.kron(np.eye(len(data)), results.cov_resid) + same["id"] * (z @ results.cov_re.to_numpy() @ z.T)
+    if nested:
+        total += same["site"] * np.kron(np.ones((len(data),) * 2), results.levels["site"].cov_re)
+    mean = (results.model.exog @ results.params.to_numpy()).ravel()
+    assert results.llf == pytest.approx(stats.multivariate_normal.logpdf(y[seen], mean[seen], total[seen][:, seen]))

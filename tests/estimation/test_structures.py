@@ -43,7 +43,7 @@ def make_case(name, holes, u=1):
     subject = np.unique(subject, return_inverse=True)[1]
     y = rng.normal(size=(len(time), R))
     y[np.flatnonzero(rng.random(len(y)) < 0.2 * holes), 1] = np.nan
-    z = np.column_stack([np.ones(len(y)), time])
+    z = np.column_stack([np.ones(len(y)), time * (subject % 3 > 0)])  # singular for a third of the subjects
     groups = [subject, subject % 6, subject % 3]
     levels = tuple(LevelRows(z[:, :q], group, group.max() + 1) for q, group in zip(widths, groups))
     visits = Visits(time.astype(float), subject % serial.n_variants) if serial else None

@@ -77,7 +77,9 @@ class Cells:
         root, rotated = _rotate(working.z, self.remainder, self.row_cell, len(self.size))
 
         is_partial = (np.bincount(self.owner, self.pattern, n) > 0)[self.owner]
-        kept = (root.diagonal(axis1=1, axis2=2) > 0) | ~is_partial[:, None]
+        independent = root.diagonal(axis1=1, axis2=2) > 0
+        kept = independent | ~is_partial[:, None]
+        self.has_remainder = self.size > independent.sum(axis=1)  # possible with no spare row, if Z is singular
         self.spare = self.size - kept.sum(axis=1)  # how many rows each cell's remainder stands for
         self.complete = Block(self.owner[~is_partial], root[~is_partial], rotated[~is_partial])
         kept &= is_partial[:, None]

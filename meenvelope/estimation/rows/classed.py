@@ -64,8 +64,9 @@ def _rotated_blocks(working: WorkingRows) -> list[Block]:
     share = (cells.spare / cells.size)[cells.row_cell]
     # A complete subject with fewer rows than random terms was padded with rows of zeros, which count negatively.
     blocks, q = [cells.complete, *cells.partial], working.z.shape[1]
+    is_needed = ((cells.spare != 0) | cells.has_remainder)[cells.row_cell]
     for partial in (False, True):
-        rows = np.flatnonzero((share != 0) & ((cells.row_pattern != COMPLETE) == partial))
+        rows = np.flatnonzero(is_needed & ((cells.row_pattern != COMPLETE) == partial))
         pattern = cells.row_pattern[rows, None] if partial else None
         z = np.zeros((len(rows), 1, q))
         blocks.append(Block(working.group[rows], z, cells.remainder[rows, None], pattern, count=share[rows]))

@@ -66,7 +66,7 @@ class RotatedRows:
         self._store_complete(cells.complete)
         self._remainders = {COMPLETE: (working.group, cells.remainder)}
         if cells.pattern.any():
-            spare = np.flatnonzero(cells.spare[cells.row_cell] > 0)
+            spare = np.flatnonzero(cells.has_remainder[cells.row_cell])
             spare = spare[np.argsort(cells.row_pattern[spare], kind="stable")]
             codes, starts = np.unique(cells.row_pattern[spare], return_index=True)
             by_pattern = zip(codes, np.split(spare, starts[1:]))
