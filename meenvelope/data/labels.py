@@ -1,5 +1,7 @@
 """Subject ids and factor levels: from values to integer codes, in an order that the dtype does not affect."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -75,3 +77,12 @@ def match_labels(labels: pd.Index, known: pd.Index) -> Array:
     if "b" in (labels.dtype.kind, known.dtype.kind):  # pandas never matches True with 1
         labels, known = (side.astype(int) if side.dtype.kind == "b" else side for side in (labels, known))
     return known.get_indexer(labels)
+
+
+def known_codes(values: pd.Series, known: pd.Index, refusal: Callable[[pd.Index], Exception]) -> Array:
+    """Return each value's position in `known`, or -1 where missing. `refusal` makes the error for unknown labels."""
+    codes, found = factorize(values)
+    positions = match_labels(found, known)
+    if (positions < 0).any():
+        raise refusal(found[positions < 0])
+    return np.append(positions, -1)[codes]

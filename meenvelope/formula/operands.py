@@ -11,7 +11,7 @@ import pandas as pd
 from meenvelope._typing import Array
 from meenvelope._wording import listing, show
 from meenvelope.data.cleaning import clean_column, require_numbers, why_not_numeric
-from meenvelope.data.labels import as_index, factorize, match_labels, reorder, sort_order
+from meenvelope.data.labels import as_index, factorize, known_codes, reorder, sort_order
 from meenvelope.formula.namespace import Expression
 from meenvelope.formula.patsy_adapter import Declared, as_declared, is_contrast, is_stateful
 from meenvelope.formula.r_habits import advice_on_contrast
@@ -195,14 +195,13 @@ class Operand:
         return codes
 
     def _codes(self, column: pd.Series, levels: pd.Index, complaint: str) -> Array:
-        codes, found = factorize(column)
-        positions = match_labels(found, levels)
-        if (positions < 0).any():
-            raise UnseenLevel(
-                f"{self.name!r} has the unseen level {listing(found[positions < 0], 3)}, {complaint}. The "
+        def refusal(unseen: pd.Index) -> UnseenLevel:
+            return UnseenLevel(
+                f"{self.name!r} has the unseen level {listing(unseen, 3)}, {complaint}. The "
                 f"known levels are {listing(levels)}. Recode those rows or leave them out."
             )
-        return np.append(positions, -1)[codes]
+
+        return known_codes(column, levels, refusal)
 
 
 def _in_row_order(result: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:

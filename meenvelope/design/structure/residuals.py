@@ -9,7 +9,7 @@ import pandas as pd
 from meenvelope._typing import Array
 from meenvelope._wording import listing, show
 from meenvelope.data.cleaning import clean_column, is_text, parse_dates, parse_numbers, require_numbers
-from meenvelope.data.labels import factorize, match_labels, reorder, sort_subjects
+from meenvelope.data.labels import factorize, known_codes, match_labels, reorder, sort_subjects
 
 RESIDUALS = ("ar1", "car1", "toeplitz", "unstructured")
 BY_POSITION = ("toeplitz", "unstructured")  # a visit is its position among the distinct times
@@ -59,14 +59,13 @@ class Residual:
 
 
 def _codes(values: pd.Series, known: pd.Index, noun: str) -> Array:
-    codes, found = factorize(values)
-    positions = match_labels(found, known)
-    if (positions < 0).any():
-        raise ValueError(
-            f"{known.name!r} has the {noun} {listing(found[positions < 0], 3)}, for which the residual covariance was "
+    def refusal(unknown: pd.Index) -> ValueError:
+        return ValueError(
+            f"{known.name!r} has the {noun} {listing(unknown, 3)}, for which the residual covariance was "
             f"not estimated. The fitted ones are {listing(known)}."
         )
-    return np.append(positions, -1)[codes]
+
+    return known_codes(values, known, refusal)
 
 
 def in_any_order(time: pd.Series) -> pd.Series:
