@@ -61,16 +61,19 @@ def glmmtmb(model, sites=None):
     return r_fit("glmmTMB" if sites is None else "glmmTMB.sites", stacked)
 
 
-def mixedlm(model, repeats=1):
+def each_response(model):
+    """y, x, the groups and z, on the rows where that response is observed."""
+    for y in model.endog.T:
+        yield tuple(np.asarray(array)[~np.isnan(y)] for array in (y, model.exog, model.groups, model.exog_re))
+
+
+def mixedlm(model):
     """One fit for each response. The log-likelihoods are summed."""
     from statsmodels.regression.mixed_linear_model import MixedLM
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return timed(
-            lambda: sum(MixedLM(y, model.exog, model.groups, model.exog_re).fit(reml=False).llf for y in model.endog.T),
-            repeats,
-        )
+        return timed(lambda: sum(MixedLM(*arrays).fit(reml=False).llf for arrays in each_response(model)))
 
 
 def mixedlm_rs(data, repeats):

@@ -10,39 +10,38 @@ import numpy as np
 import peers
 from peers import timed
 from timing import against, in_fresh_process, model_of, peak_megabytes, run_cases
+from workloads import SLOPES, WITH_CHOL, default_analyses, pbc_model
 
 from meenvelope import MixedEnvelope
 from meenvelope.simulation import paper_simulation, simulate
 
-LABS = " + ".join(f"np.log(Q('{name}'))" for name in ["bili", "albumin", "alk.phos", "ast", "platelet", "protime"])
-PREDICTORS = "trt + age + sex + I(day / 365.25)"
-SLOPES = "1 + I(day / 365.25)"
-
-
-def pbc_model(data, re_formula, responses=LABS, missing="drop"):
-    return MixedEnvelope.from_formula(
-        f"{responses} ~ {PREDICTORS}", data, groups="id", re_formula=re_formula, missing=missing
-    )
-
 
 def separate_llf(model):
-    return sum(MixedEnvelope(y, model.exog, model.groups, model.exog_re).fit(1).llf for y in model.endog.T)
+    return sum(MixedEnvelope(*arrays).fit(1).llf for arrays in peers.each_response(model))
+
+
+def default_analysis(args):
+    """Each round times all three, so that they meet the same load. The medians are compared."""
+    for name, make_model in default_analyses(peers.dataset("pbcseq", args.pbcseq)).items():
+        rounds = []
+        for _ in range(3):
+            seconds, summarised = timed(lambda make=make_model: (fit := make().fit(), str(fit.summary()))[0])
+            relaxed, _ = timed(lambda fit=summarised: str(fit.relaxed.summary()))
+            rounds.append((seconds, relaxed, *peers.mixedlm(summarised.model)))
+        seconds, relaxed, *mixedlm = np.median(rounds, axis=0)
+        print(f"{name}: formula, every u, 200 replicates and summary in {seconds:.3g} s")
+        print(f"  {seconds / mixedlm[0]:.2f} of MixedLM's time; then relaxed.summary() {relaxed / seconds:.2f} of ours")
+        against("one MixedLM fit for each response", mixedlm, seconds, separate_llf(summarised.model))
 
 
 def pbcseq(args):
     data = peers.dataset("pbcseq", args.pbcseq)
     if data is None:
         return print("pbcseq: no data")
-    for re_formula in ("1", SLOPES):
-        model = pbc_model(data, re_formula)
-        mixedlm = peers.mixedlm(model, 3 if re_formula == "1" else 1)
-        seconds, _ = timed(lambda f=re_formula: str(pbc_model(data, f).fit().summary()), 3)
-        print(f"pbcseq, random {re_formula}: formula, every u, 200 replicates and summary in {seconds:.3g} s")
-        against("six MixedLM fits", mixedlm, seconds, separate_llf(model))
     seconds, results = timed(lambda: pbc_model(data, SLOPES).fit(6), 5)
     print(f"pbcseq, slopes: formula and u = r in {seconds:.3g} s")
-    against("six MixedLM fits", mixedlm, seconds, separate_llf(model))
-    against("glmmTMB", peers.glmmtmb(model), seconds, results.llf)
+    against("six MixedLM fits", peers.mixedlm(results.model), seconds, separate_llf(results.model))
+    against("glmmTMB", peers.glmmtmb(results.model), seconds, results.llf)
 
 
 def missing(args):
@@ -51,14 +50,14 @@ def missing(args):
         return print("pbcseq: no data")
     seconds = {}
     for rule in ("drop", "available"):
-        models = [pbc_model(data, "1", LABS + " + np.log(chol)", rule) for _ in range(7)]
+        models = [pbc_model(data, "1", WITH_CHOL, rule) for _ in range(7)]
         seconds[rule], results = timed(lambda models=models: models.pop().fit(7), 7)
     print(f"pbcseq, seven responses with missing cells, u = r: {seconds['available']:.3g} s, llf {results.llf:.4f}")
     print(f"  {seconds['available'] / seconds['drop']:.1f} times the fit to complete rows")
 
 
 def one_response(args):
-    for n, repeats in ((1_000, 5), (100_000, 1)):
+    for n, repeats in ((1_000, 5), (100_000, 3)):
         data, truth = simulate(n, 1, 2, 2, 1, visits=5, rng=0)
         seconds, results = timed(lambda data=data, truth=truth: model_of(data, truth).fit(1), repeats)
         print(f"One response, {n:,} subjects, slopes: {seconds:.3g} s")
@@ -116,7 +115,7 @@ def two_cores(args):
         print(f"Bootstrap, {n_boot:,} replicates: {one:.3g} s on one core, {one / two:.2f} times that on two")
 
 
-CASES = [pbcseq, missing, one_response, million_rows, own_designs, ywc, many_responses, two_cores]
+CASES = [default_analysis, pbcseq, missing, one_response, million_rows, own_designs, ywc, many_responses, two_cores]
 
 
 if __name__ == "__main__":

@@ -24,5 +24,5 @@ def check_derivatives(data, chart, away):
         assert_allclose(gradient(away, reml), numeric, rtol=1e-6, atol=1e-6)
     evaluation = Evaluation(data, centre)
     assert_allclose(chart.gradient(evaluation.gradient, centre, chart.place(0 * away)), gradient(0 * away), atol=1e-8)
-    hessian = observed_hessian(chart, evaluation).profiled(evaluation)
+    hessian = observed_hessian(chart, evaluation).profiled(evaluation)[0]
     assert_allclose(hessian, dense.jacobian(gradient, chart.size), rtol=1e-5, atol=1e-5)

@@ -200,7 +200,7 @@ print(run_tasks(abs, range(-3, 0), 2, "counting"), sys.stderr, file=sys.__stdout
 
 
 def test_an_interrupt_leaves_the_results_and_the_threads_as_they_were(study, fit, monkeypatch):
-    def interrupt(self, data):
+    def interrupt(*arguments):
         raise KeyboardInterrupt
 
     with threadpool_limits(2):

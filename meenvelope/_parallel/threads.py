@@ -9,6 +9,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads scipy's BLAS before the controller looks for libraries)
 from threadpoolctl import ThreadpoolController
 
+from meenvelope._parallel.memory import retain_freed_memory
 from meenvelope._parallel.shared import SharedSetting
 
 _limits_each_thread: dict[Any, bool] = {}  # by library: MKL and OpenMP builds may, other OpenBLAS builds do not
@@ -52,5 +53,6 @@ _PROCESS_LIMIT = SharedSetting(_one_thread_in_the_process)
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Small matrices gain nothing from threads, and one thread gives the same bits everywhere."""
+    retain_freed_memory()
     with _PROCESS_LIMIT.held(), _one_thread([library for library in _libraries() if _limits_each_thread.get(library)]):
         yield

@@ -32,6 +32,7 @@ from meenvelope.inference.resampling.draws import (
     parametric_bootstrap,
 )
 from meenvelope.inference.resampling.refit import Refitter
+from meenvelope.inference.resampling.warm_start import repays_scores
 from meenvelope.inference.uncertainty import FixedDf, Uncertainty
 
 Maxima = dict[int, list[Estimate]]  # for each u the best fit, then close local maxima
@@ -191,6 +192,8 @@ class Analysis:
         maxima = {plan.u: self.local_maxima(plan.u)} if plan.target == "fixed" else self.contenders()
         starts = {u: [fit.covariances(self.problem.coordinates) for fit in fits] for u, fits in maxima.items()}
         refitter = Refitter(self.problem.source, starts, plan.u, options.fitting, options.reml, search=plan.search)
+        if plan.kind == "cluster" and repays_scores(self.problem.working, self.problem.pooled):
+            refitter.working = self.problem.working
         if plan.target == "average":
             return replace(refitter, reml=False, criterion=Criterion("bic"), average=True)
         if plan.target == "reselect":

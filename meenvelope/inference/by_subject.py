@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from meenvelope._typing import Array
+from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.likelihood.evaluation import random_scores, visit_products
 from meenvelope.estimation.likelihood.low_rank_precision import LowRankPrecision, PatternPrecisions
@@ -52,6 +53,10 @@ class SubjectChunk:
         """(C, t, m, r): what (t, a, r) changes of the coefficients, or (C, t, a, r) ones, do to the mean."""
         return self.columns @ changes
 
+    def deviances(self) -> Array:
+        """(C,), less what no parameter moves."""
+        return self.precision.logdets + np.einsum("csja,csja->c", self.residuals, self.solved)
+
     def mean_scores(self) -> Array:
         """(C, kr): X' V⁻¹ times each subject's residuals."""
         return (transposed(self.precision.bucket.x[:, 0]) @ self.solved[:, 0]).reshape(len(self.owners), -1)
@@ -83,9 +88,15 @@ def subject_tables(working: WorkingRows, width: int) -> Iterator[tuple[Array, Ar
 def subject_chunks(working: WorkingRows, estimate: Estimate, width: int = 1) -> Iterator[SubjectChunk]:
     """With B as the mean. `width` is how many vectors the caller will pass for each subject."""
     covariances, mean = estimate.covariances(working.coordinates), estimate.frame_mean(working.coordinates)
+    return chunks_in_frame(working, covariances, mean, estimate.scale, width)
+
+
+def chunks_in_frame(
+    working: WorkingRows, covariances: Covariances, mean: Array, scale: Array, width: int = 1
+) -> Iterator[SubjectChunk]:
     patterns, pattern = find_patterns(working.y)
     inverses, serial = PatternPrecisions(patterns, covariances), working.coordinates.structure.serial
-    to_frame, outer_z = (covariances.whitener / estimate.scale).T, working.outer_z
+    to_frame, outer_z = (covariances.whitener / scale).T, working.outer_z
     for owners, rows in subject_tables(working, width):
         x, y, outer = (gather_padded(values, rows)[:, None] for values in (working.x, working.y, outer_z))
         z, y = gather_padded(working.z, rows), np.nan_to_num(y, copy=False)

@@ -11,7 +11,7 @@ from studies import model_of, with_holes
 
 from meenvelope import BootstrapWarning, MixedEnvelope, ResponseEnvelope
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.inference.resampling import refit
+from meenvelope.inference.resampling import refit, warm_start
 from meenvelope.inference.resampling.draws import cluster_weights
 from meenvelope.inference.resampling.intervals import bca_interval
 from meenvelope.simulation import simulate
@@ -75,7 +75,7 @@ def test_searching_each_resample_reaches_its_global_maximum():
 def test_errors_are_computed_once_and_only_when_needed(clear, monkeypatch):
     calls = []
     original = refit.Refitter.__call__
-    monkeypatch.setattr(refit.Refitter, "__call__", lambda self, data: calls.append(1) or original(self, data))
+    monkeypatch.setattr(refit.Refitter, "__call__", lambda *arguments: calls.append(1) or original(*arguments))
     results = model_of(*clear).fit(1, n_boot=10)
     results.predict(), results.params, results.selection
     assert not calls
@@ -135,7 +135,7 @@ def test_resamples_that_lose_a_level_are_counted(clear):
 
 
 def test_resamples_that_do_not_converge_are_not_used(clear, monkeypatch):
-    monkeypatch.setattr(refit, "_MAX_STEPS", 1)
+    monkeypatch.setattr(warm_start, "MAX_WARM_STEPS", 1)
     with pytest.raises(ValueError, match="did not converge"):
         model_of(*clear).fit(1).bootstrap(5)
 

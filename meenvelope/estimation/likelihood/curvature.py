@@ -14,7 +14,7 @@ from meenvelope._typing import Array
 from meenvelope.estimation.likelihood.directions import Directions
 from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.likelihood.precision import as_pairs, load
-from meenvelope.estimation.linalg import lower_indices, lower_positions, transposed
+from meenvelope.estimation.linalg import lower_indices, lower_positions, products, transposed
 from meenvelope.estimation.rows.bucket import Bucket, pair_products
 
 
@@ -89,7 +89,7 @@ def _papers_curvature(evaluation: Evaluation, basis: Array, expected: bool) -> C
         count, s, m, _ = solved.shape
         flat = solved.reshape(count, s, m * r)
         loaded = load(bucket.z, basis, r)  # (C, m r, qr)
-        through = inverse @ loaded  # (C, m r, qr)
+        through = products(inverse, loaded)  # (C, m r, qr)
         weight = bucket.count[:, None, None]
         # `other` is Q, shaped as V⁻¹, and `other_through` is Q times `loaded`.
         if expected:
@@ -97,18 +97,18 @@ def _papers_curvature(evaluation: Evaluation, basis: Array, expected: bool) -> C
         else:
             other = np.einsum("ca,cb->cab", 2 * flat[:, 0], flat[:, 0]) if s == 1 else transposed(2 * flat) @ flat
             other -= weight * inverse
-            other_through = other @ loaded
+            other_through = products(other, loaded)
         pairs, rows = as_pairs(inverse, r), through.reshape(count * m, r * qr)  # pairs: (C m m, r r)
         residual += pairs.T @ as_pairs(other, r)
         mixed += rows.T @ other_through.reshape(rows.shape)
         inner, other_inner = (
-            (transposed(loaded) @ part).reshape(count, qr * qr).take(packed, axis=1)
+            products(transposed(loaded), part).reshape(count, qr * qr).take(packed, axis=1)
             for part in (through, other_through)
         )
         random += inner.T @ other_inner
         if not expected:
             mean_residual += pair_products(bucket.x, solved).reshape(-1, k * r).T @ pairs
-            x_scores = transposed(bucket.x.reshape(count, s, m * k)) @ (flat @ loaded)
+            x_scores = products(transposed(bucket.x.reshape(count, s, m * k)), products(flat, loaded))
             mean_random += x_scores.reshape(count * m, k * qr).T @ rows
     vector = evaluation.data.vector
     covariance = vector.symmetric(

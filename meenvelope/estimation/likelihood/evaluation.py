@@ -13,7 +13,7 @@ from meenvelope.estimation.likelihood.low_rank_precision import LowRankPrecision
 from meenvelope.estimation.likelihood.outer import OuterLevels, Vectors, solve_subjects, spread
 from meenvelope.estimation.likelihood.precision import Precision
 from meenvelope.estimation.likelihood.serial_precision import SerialPrecision
-from meenvelope.estimation.linalg import cholesky, cholesky_solve, psd_root, transposed
+from meenvelope.estimation.linalg import cholesky, cholesky_solve, products, psd_root, transposed
 from meenvelope.estimation.rows.bucket import Bucket
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.strata import Strata, split_strata
@@ -33,6 +33,8 @@ def random_scores(z: Array, solved: Array) -> Array:
     """(Z ⊗ I)' times each of (C, s, m, r) vectors: (C, s, q r)."""
     if z.shape[1:] == (1, 1):
         return solved[:, :, 0] * z
+    if solved.shape[1] == 1:
+        return products(transposed(z), solved[:, 0]).reshape(len(z), 1, z.shape[2] * solved.shape[3])
     return (z.swapaxes(1, 2)[:, None] @ solved).reshape(*solved.shape[:2], z.shape[2] * solved.shape[3])
 
 

@@ -18,9 +18,10 @@ class JointHessian:
     cross: Array  # (F, P)
     chart: Array  # (P, P)
 
-    def profiled(self, evaluation: Evaluation) -> Array:
-        """(P, P), with B at its best for each value of the coordinates."""
-        return self.chart - self.cross.T @ cholesky_solve(evaluation.free_root, self.cross) / 2
+    def profiled(self, evaluation: Evaluation) -> tuple[Array, Array]:
+        """(P, P), with B at its best for each value of the coordinates, and the (F, P) slopes of that best."""
+        slopes = cholesky_solve(evaluation.free_root, self.cross) / -2
+        return self.chart + self.cross.T @ slopes, slopes
 
 
 def mean_jacobian(chart: Chart, evaluation: Evaluation) -> Array:

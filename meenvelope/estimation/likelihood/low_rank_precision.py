@@ -35,6 +35,7 @@ class LowRankPrecision:
     Given the responses, their covariance is `inner_root`' `inner_root`.
     """
 
+    logdets: Array  # (C,)
     rows: Array  # (C, m, r, r): the blocks of W
     low_rank: Array  # (C, m r, size): U
     loadings: Array  # (qr, size)
@@ -46,7 +47,7 @@ class LowRankPrecision:
         count, _, m, r = bucket.y.shape
         inverses, logdets = patterns.values
         self.rows = inverses[bucket.pattern]
-        self._logdets = logdets[bucket.pattern].sum(axis=1)
+        self.logdets = logdets[bucket.pattern].sum(axis=1)
         # Orthogonal columns grade the inner matrix, which keeps its Cholesky root accurate.
         vectors, values = left_singular(covariances.frame_roots[0])
         self.loadings = vectors * values
@@ -54,7 +55,7 @@ class LowRankPrecision:
         size = len(values)
         weighted = (self.rows @ loaded.reshape(count, m, r, size)).reshape(count, m * r, size)
         self.inner_root, inner_logdets = inverse_root(transposed(loaded) @ weighted + np.eye(size))
-        self._logdets += inner_logdets
+        self.logdets += inner_logdets
         self.low_rank = weighted @ transposed(self.inner_root).copy()
 
     def _projected(self, columns: Array) -> Array:
@@ -79,7 +80,7 @@ class LowRankPrecision:
         low_rank = transposed(self.low_rank.reshape(count, m, r, self.low_rank.shape[-1]) * weight).reshape(-1, r)
         rows = np.repeat(bucket.count, m) @ self.rows.reshape(-1, r * r)
         return Sums(
-            float(bucket.count @ self._logdets),
+            float(bucket.count @ self.logdets),
             self._quadratic(bucket.x),
             rows.reshape(r, r) - low_rank.T @ low_rank,
             self._quadratic(bucket.z[:, None] * weight),

@@ -55,7 +55,7 @@ class SerialPrecision(LowRankPrecision):
         np.einsum("cii->ci", inner)[...] += np.hstack([np.ones((count, len(values))), unused])
         self.inner_root, inner_logdets = inverse_root(inner)
         self.low_rank = self.columns @ transposed(self.inner_root).copy()
-        self._logdets = r * logdets + 2 * self.present.sum(axis=1) * np.log(covariances.spread).sum() + inner_logdets
+        self.logdets = r * logdets + 2 * self.present.sum(axis=1) * np.log(covariances.spread).sum() + inner_logdets
 
     def _missing_columns(self, missing: Array, covariances: Covariances) -> tuple[Array, Array]:
         """From (C, m, r) marks: each missing cell's (C, m r, most) column, and the (C, most) slots left over."""
@@ -88,7 +88,7 @@ class SerialPrecision(LowRankPrecision):
         low_rank = transposed(self.low_rank.reshape(count, m, r, self.low_rank.shape[-1]) * weight).reshape(-1, r)
         residual = bucket.count @ self.present.sum(axis=1) * np.eye(r) - low_rank.T @ low_rank
         random = self._quadratic(bucket.z[:, None] * weight)
-        return Sums(float(bucket.count @ self._logdets), self._quadratic(bucket.x), residual, random)
+        return Sums(float(bucket.count @ self.logdets), self._quadratic(bucket.x), residual, random)
 
     def solve(self, vectors: Array) -> Array:
         if not self.low_rank.size:

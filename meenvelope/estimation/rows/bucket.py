@@ -10,6 +10,7 @@ from meenvelope._typing import Array
 from meenvelope.estimation.covariance.serial import Entries, Serial
 
 CHUNK_CELLS = 2**18  # of the largest array made for one bucket, so that it stays in cache
+_LEAST_ROW_CELLS = 24  # with few responses, the largest arrays are those of x
 _FEW_COLUMNS = 8  # of x: their pair weights are small enough to keep whatever r is
 
 
@@ -47,7 +48,7 @@ class Bucket:
         if self.gaps is not None:
             cells = max(qr * qr, self.gaps[0].size * r)
         else:
-            cells = m * r * max(qr, s) if self.time is None else m * max(m, r * s, qr * r)
+            cells = m * max(r * qr, r * s, _LEAST_ROW_CELLS) if self.time is None else m * max(m, r * s, qr * r)
         slices = list(self.slices(cells))
         return [self] if len(slices) == 1 else [self.take(rows) for rows in slices]
 

@@ -80,8 +80,8 @@ class LogDeterminants:
             better = achieved > 0
             bases[active[better]], values[active[better]] = trial[better], trial_values[better]
             finished = gains * (1 + _HIDDEN_GAIN * damping[active]) < _TOLERANCE
-            damping[active] *= np.select(
-                [achieved > _GOOD_STEP * gains, better], [_AFTER_GOOD, _AFTER_FAIR], _AFTER_BAD
+            damping[active] *= np.where(
+                achieved > _GOOD_STEP * gains, _AFTER_GOOD, np.where(better, _AFTER_FAIR, _AFTER_BAD)
             )
             active = active[~finished & (damping[active] < _HOPELESS_DAMPING)]
         return bases, values

@@ -11,10 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
+from meenvelope._typing import Array
 from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.likelihood.evaluation import Evaluation, try_evaluation
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.search.costs import climb_cost
+from meenvelope.estimation.search.criteria import Criterion
 from meenvelope.estimation.search.grassmann import distances
 from meenvelope.estimation.search.newton import ABANDONED, MAX_STEPS, Fit, maximize
 from meenvelope.estimation.search.starts import EnvelopeStarts, off_boundary, standard_starts
@@ -29,6 +31,8 @@ _DOUBT = 0.3  # the relative error allowed for in the surrogate, beyond what has
 _CLIMB_BUDGET = 1e7  # microseconds for the exact climbs from the candidates at one u
 _FEWEST_CLIMBS, _MOST_CLIMBS = 4, 10  # large data gets fewer: each is dear, and the surrogate is sharper there
 _CLIMBS_PER_SWEPT = 5  # a sweep climbs from one neighbour, and from one more for each five candidates allowed
+_SWEPT_GAP, _SWEPT_ERRORS = 2.0, 4  # a maximum that the surrogate lacks can win only within its errors of its best
+_BASIN = 0.3  # a distance: of 2,900 trial sweeps from within 0.4 of a known maximum, none found a higher one
 _MOST_SWEEPS = 10  # they settle in two or three
 _GAIN_DOUBT = 10  # a climb is hopeless if even this multiple of its predicted gain leaves it no rival
 _NEARLY_THERE = 0.5  # a predicted gain small enough to tell which known maximum a climb is heading for
@@ -41,6 +45,9 @@ class Search:
         self.data, self.max_steps = data, max_steps
         self.maxima: dict[int, list[Fit]] = {}
         self._starts: dict[int, int] = {}
+        self._errors: dict[int, float] = {}  # the surrogate's largest, where it has been checked
+        # Until a sweep finds a maximum that it lacks. It cannot see that R gives one subspace several.
+        self._trusts_surrogate = data.structure.serial is None
         first, *others = standard_starts(data)
         self._record(maximize(data, first, max_steps=max_steps))
         for start in others:
@@ -102,44 +109,71 @@ class Search:
         if u == 0:
             self._climb(make_start(np.eye(self.data.r), 0))
             return
-        candidates = surrogate.minima[u]
-        top = self.maxima[self.data.r][0].deviance
-        error = 0.0
+        candidates, top, error = surrogate.minima[u], self.maxima[self.data.r][0].deviance, 0.0
         for rank, candidate in enumerate(candidates[: self._climbs]):
             if rank:
                 found = self.maxima[u][0].deviance - top
                 if candidate.value - candidates[0].value > RIVAL_GAP + 2 * error + _DOUBT * found:
                     break
+            n_known = len(self.maxima.get(u, ()))
             fit = self._climb(make_start(candidate.basis, u))
-            if fit.converged:
+            if fit.converged and len(self.maxima[u]) > n_known:
                 error = max(error, abs(fit.deviance - top - candidate.value))
+        self._errors[u] = error
 
     def _sweep(self, source: int, target: int) -> None:
+        """Climb from the best fit at `source`, with an axis added or dropped."""
         data, covariances = self.data, self.maxima[source][0].covariances
         if target == data.r or source == data.r:
             return
-        surrogate, make_start = self._guides
-        bases = surrogate.neighbours(covariances.axes, source, target)
-        if target:
-            bases = bases[np.argsort(surrogate.objective(bases, target), kind="stable")]
-        lifted = off_boundary(covariances, data)
-        starts = [lifted.with_residual(target, basis, covariances.root) for basis in bases[: self._climbs]]
+        bases, n_climbs = self._swept_bases(covariances.axes, source, target)
+        if n_climbs <= 0 or not len(bases):
+            return
+        lifted, known = off_boundary(covariances, data), [fit.deviance for fit in self.maxima[target]]
+        starts = [lifted.with_residual(target, basis, covariances.root) for basis in bases]
         evaluations = (try_evaluation(data, start) for start in starts)
         deviances = [np.inf if evaluation is None else evaluation.deviance for evaluation in evaluations]
-        for i in np.argsort(deviances, kind="stable")[: 1 + self._climbs // _CLIMBS_PER_SWEPT]:
-            self._climb(starts[i])
+        worst = known[0] + RIVAL_GAP + _DOUBT * (known[0] - self.maxima[data.r][0].deviance)
+        for i in np.argsort(deviances, kind="stable")[:n_climbs]:
+            if target or deviances[i] < worst or not self._trusts_surrogate:
+                fit = self._climb(starts[i], _BASIN if target and self._trusts_surrogate else 0.0)
+                is_new = all(abs(fit.deviance - other) > _SAME_DEVIANCE for other in known)
+                if self._trusts_surrogate and is_new and fit.converged and fit.deviance < known[0] + RIVAL_GAP:
+                    self._trusts_surrogate = False
+                    self._swept.clear()
 
-    def _climb(self, start: Covariances) -> Fit:
+    def _swept_bases(self, axes: Array, source: int, target: int) -> tuple[Array, int]:
+        """The neighbouring subspaces that could lead to a new maximum, and how many of them to climb from."""
+        surrogate, n_climbs = self._guides[0], 1 + self._climbs // _CLIMBS_PER_SWEPT
+        bases = surrogate.neighbours(axes, source, target)
+        if not target:
+            return bases[: self._climbs], n_climbs
+        values = surrogate.values(bases, target)
+        order = np.argsort(values, kind="stable")[: self._climbs]
+        if not self._trusts_surrogate:
+            return bases[order], n_climbs
+        worst = surrogate.minima[target][0].value + _SWEPT_GAP + _SWEPT_ERRORS * self._errors[target]
+        deviances = {u: fits[0].deviance for u, fits in self.maxima.items()}
+        if target == Criterion("bic").choose(self.data, deviances):  # its rivals will be needed too
+            worst += RIVAL_GAP + _DOUBT * (deviances[target] - deviances[self.data.r])
+            return bases[order[values[order] < worst]], n_climbs
+        bases = bases[order[values[order] < worst]]
+        is_new = (
+            np.min([distances(bases, fit.covariances.axes, target) for fit in self.maxima[target]], axis=0) > _BASIN
+        )
+        return bases[is_new], n_climbs - int(np.sum(~is_new))
+
+    def _climb(self, start: Covariances, basin: float = 0.0) -> Fit:
+        """It is given up if it comes within `basin` of a known maximum that is higher."""
         u, known = start.u, self.maxima.get(start.u, [])
-        axes = np.array([fit.covariances.axes for fit in known])
+        axes, heights = np.array([fit.covariances.axes for fit in known]), np.array([fit.deviance for fit in known])
 
         def hopeless(evaluation: Evaluation, gain: float) -> bool:
             if evaluation.deviance - _GAIN_DOUBT * gain > known[0].deviance + RIVAL_GAP:
                 return True
-            near = distances(axes, evaluation.covariances.axes, u) < SAME_SUBSPACE
-            floor = evaluation.deviance - gain
-            gaps = (abs(floor - known[i].deviance) for i in np.flatnonzero(near))
-            return gain < _NEARLY_THERE and any(gap < gain + _SAME_DEVIANCE / 2 for gap in gaps)
+            away, above = distances(axes, evaluation.covariances.axes, u), evaluation.deviance - gain - heights
+            is_same = (away < SAME_SUBSPACE) & (np.abs(above) < gain + _SAME_DEVIANCE / 2) & (gain < _NEARLY_THERE)
+            return bool(np.any(is_same | (away < basin) & (above > -gain)))
 
         fit = maximize(
             self.data,

@@ -1,6 +1,7 @@
 """Positive definite stand-ins for the Hessian, which scale the optimiser's steps."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,8 +13,6 @@ from meenvelope.estimation.likelihood.hessian import mean_jacobian, observed_hes
 from meenvelope.estimation.likelihood.serial_precision import SerialPrecision
 from meenvelope.estimation.linalg import cholesky_solve
 
-Solver = Callable[[Array], Array]
-
 _JITTER = 1e-11  # damping that only covers rounding error
 FIRST_DAMPING = 1e-3  # the least that is worth trying once the Hessian is not positive definite
 _DAMPING_GROWTH, _DAMPING_TRIES = 4, 40  # together they outgrow any finite Hessian
@@ -21,6 +20,14 @@ _EXPECTED_SHARE = 0.5  # of the expected diagonal, as a floor under the scale of
 _RESIDUAL_FLOOR = 1e-2  # keeps a tilt between equal eigenvalues, which has no curvature, from a huge step
 _RANDOM_FLOOR = 1e-3  # the same for a column of Σ_b's root that is zero
 _SERIAL_FLOOR = 1e-6  # the same for a correlation that has decayed to nothing
+
+
+@dataclass(frozen=True)
+class Metric:
+    solve: Callable[[Array], Array]
+    mean_slopes: Array | None = (
+        None  # (kr, P): how the best B.ravel() moves with the coordinates, in the centre's frame
+    )
 
 
 def _damped_root(matrix: Array, scale: Array, damping: float) -> tuple[Array, float]:
@@ -35,12 +42,14 @@ def _damped_root(matrix: Array, scale: Array, damping: float) -> tuple[Array, fl
     raise np.linalg.LinAlgError("the Hessian is not finite")
 
 
-def newton_metric(chart: Chart, evaluation: Evaluation, damping: float) -> tuple[Solver, float]:
+def newton_metric(chart: Chart, evaluation: Evaluation, damping: float) -> tuple[Metric, float]:
     """The exact Hessian, damped if it is not positive definite, and the damping used."""
-    hessian = observed_hessian(chart, evaluation, convex_boundary=True).profiled(evaluation)
+    slopes = np.zeros((evaluation.mean.size, chart.size))
+    hessian, slopes[evaluation.free] = observed_hessian(chart, evaluation, convex_boundary=True).profiled(evaluation)
+    slopes[:, chart.tilts] += mean_jacobian(chart, evaluation)
     scale = np.maximum(np.abs(hessian.diagonal()), _EXPECTED_SHARE * _diagonal(chart, evaluation, None))
     root, damping = _damped_root(hessian, scale, damping)
-    return lambda gradient: cholesky_solve(root, gradient), damping
+    return Metric(lambda gradient: cholesky_solve(root, gradient), slopes), damping
 
 
 def _diagonal(chart: Chart, evaluation: Evaluation, squares: list[Array] | None) -> Array:
@@ -87,7 +96,7 @@ def _squares(chart: Chart, evaluation: Evaluation) -> list[Array]:
     return squares
 
 
-def structured_metric(chart: Chart, evaluation: Evaluation) -> Solver:
+def structured_metric(chart: Chart, evaluation: Evaluation) -> Metric:
     """For many parameters: the expected Hessian, dense for R and for the tilt of the envelope, else diagonal."""
     diagonal = _diagonal(chart, evaluation, _squares(chart, evaluation))
     for level, slope in zip(chart.levels, evaluation.gradient.levels):
@@ -112,4 +121,4 @@ def structured_metric(chart: Chart, evaluation: Evaluation) -> Solver:
             step[places] = cholesky_solve(root, gradient[places])
         return step
 
-    return solve
+    return Metric(solve)

@@ -4,8 +4,9 @@ Each round centres a chart on the current point and builds a metric there. Its f
 further steps reuse the metric with BFGS updates for as long as that is cheaper than a new one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from meenvelope.estimation.likelihood.evaluation import Evaluation, try_evaluati
 from meenvelope.estimation.linalg import left_singular
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.search.costs import affords_hessian, evaluation_cost, hessian_cost
-from meenvelope.estimation.search.metric import FIRST_DAMPING, Solver, newton_metric, structured_metric
+from meenvelope.estimation.search.metric import FIRST_DAMPING, Metric, newton_metric, structured_metric
 from meenvelope.estimation.search.starts import scoring_step
 
 FINAL_TOLERANCE = 1e-10  # on the deviance still to be gained
@@ -35,7 +36,7 @@ _COLLAPSED = 1e-4  # the least singular value of a root of the residuals' correl
 _LEAST_REUSE, _MOST_REUSE = 2, 7  # BFGS steps on one Hessian; past seven a new one always pays
 _REUSE_PER_COST = 1.5  # further steps for each evaluation that a Hessian costs
 _DIAGONAL_REUSE = 25  # BFGS has to learn what a diagonal metric lacks
-_NEWTON_REACH, _DIAGONAL_REACH = 0.7, 1.5  # strides from the centre at which the chart is renewed
+NEWTON_REACH, _DIAGONAL_REACH = 0.7, 1.5  # strides from the centre at which the chart is renewed
 _LEAST_BEND = 1e-3  # of the slope: a flatter step would make the BFGS update ill-conditioned
 _DAMPING_DECAY = 8  # from one round to the next
 
@@ -79,6 +80,15 @@ class Fit:
         return self.covariances.u
 
 
+class Guide(NamedTuple):
+    """A chart, with the metric at its centre."""
+
+    chart: Chart
+    metric: Metric
+    damping: float  # what made the metric positive definite
+
+
+Secant = tuple[Array, Array, float]  # a step, the change of the gradient over it, and their product
 Abandon = Callable[[Evaluation, float], bool]
 
 
@@ -90,12 +100,12 @@ def maximize(
     tolerance: float = FINAL_TOLERANCE,
     max_steps: int = MAX_STEPS,
     abandon: Abandon | None = None,
-    guide: tuple[Chart, Solver] | None = None,
+    guide: Guide | None = None,
 ) -> Fit:
     """Climb from `start`.
 
-    `abandon` sees the current point and the gain predicted there. `guide` is a chart centred on `start`
-    with a metric from similar data, to spare the first Hessian.
+    `abandon` sees the current point and the gain predicted there. `guide` is centred on `start` but
+    comes from similar data, and spares the first Hessian.
     """
     if isinstance(start, Covariances):
         evaluation = try_evaluation(data, data.structure.conform(start), reml)
@@ -103,26 +113,16 @@ def maximize(
             return Fit(start, np.full((data.k, data.r), np.nan), np.inf, 0, np.nan, NOT_FINITE, False)
     else:
         evaluation = start
-    climb = _Climb(evaluation, tolerance, max_steps, abandon)
+    climb = Climb(evaluation, tolerance, max_steps)
     del evaluation  # on large data each one that is kept alive is hundreds of megabytes
     with np.errstate(all="ignore"):
         try:
-            message = climb.run(guide)
+            message = climb.run(guide, abandon)
         except np.linalg.LinAlgError:
             message = NOT_FINITE
-    end = climb.current
-    if message in (STALLED, STEP_LIMIT) and _is_collapsing(end.covariances):
+    if message in (STALLED, STEP_LIMIT) and _is_collapsing(climb.current.covariances):
         message = UNBOUNDED
-    norm = float(np.sqrt(max(2 * climb.gain, 0)))
-    return Fit(
-        end.covariances,
-        end.coefficients,
-        end.deviance,
-        climb.steps,
-        norm,
-        message,
-        message in (CONVERGED, ROUNDING),
-    )
+    return climb.result(message)
 
 
 def _is_collapsing(covariances: Covariances) -> bool:
@@ -130,85 +130,91 @@ def _is_collapsing(covariances: Covariances) -> bool:
     return bool(left_singular(root / np.linalg.norm(root, axis=1, keepdims=True))[1][-1] < _COLLAPSED)
 
 
-def make_guide(evaluation: Evaluation) -> tuple[Chart, Solver]:
+def make_guide(evaluation: Evaluation, damping: float = 0.0) -> Guide:
     chart = Chart(evaluation.covariances, evaluation.data.structure)
     if affords_hessian(evaluation.data):
-        return chart, newton_metric(chart, evaluation, 0.0)[0]
-    return chart, structured_metric(chart, evaluation)
+        return Guide(chart, *newton_metric(chart, evaluation, damping))
+    return Guide(chart, structured_metric(chart, evaluation), 0.0)
 
 
-class _Climb:
-    def __init__(self, start: Evaluation, tolerance: float, max_steps: int, abandon: Abandon | None) -> None:
-        self.current, self.tolerance, self.max_steps, self.abandon = start, tolerance, max_steps, abandon
+class Climb:
+    def __init__(self, start: Evaluation, tolerance: float, max_steps: int) -> None:
+        self.current, self.tolerance, self.max_steps = start, tolerance, max_steps
         self.data = start.data
         self.steps, self.gain = 0, np.inf
         self.noise = _NOISE_PER_CELL * float(self.data.n_cells.sum()) + _NOISE_PER_DEVIANCE * abs(start.deviance)
         self.exact = affords_hessian(self.data)
-        reuse = _LEAST_REUSE + _REUSE_PER_COST * hessian_cost(self.data) / evaluation_cost(self.data)
+        self.hessian_worth = hessian_cost(self.data) / evaluation_cost(self.data)
+        reuse = _LEAST_REUSE + _REUSE_PER_COST * self.hessian_worth
         self.reuse = int(min(reuse, _MOST_REUSE)) if self.exact else _DIAGONAL_REUSE
 
-    def run(self, guide: tuple[Chart, Solver] | None) -> str:
+    def result(self, message: str) -> Fit:
+        end, norm = self.current, float(np.sqrt(max(2 * self.gain, 0)))
+        converged = message in (CONVERGED, ROUNDING)
+        return Fit(end.covariances, end.coefficients, end.deviance, self.steps, norm, message, converged)
+
+    def run(self, guide: Guide | None, abandon: Abandon | None) -> str:
         damping, failures = 0.0, 0
         while self.steps < self.max_steps:
             before = self.current.deviance
             if guide is not None:
-                (chart, solve), guide = guide, None
-                finished = self._round(chart, solve, max(self.reuse, _MOST_REUSE), trusted=True)
+                finished = self._round(guide._replace(damping=0.0), max(self.reuse, _MOST_REUSE), abandon)
             else:
-                chart = Chart(self.current.covariances, self.data.structure)
-                if self.exact:
-                    damping = damping / _DAMPING_DECAY if damping > 2 * FIRST_DAMPING else 0.0
-                    solve, damping = newton_metric(chart, self.current, damping)
-                else:
-                    solve = structured_metric(chart, self.current)
-                finished = self._round(chart, solve, self.reuse, trusted=damping == 0)
+                guide = make_guide(self.current, damping / _DAMPING_DECAY if damping > 2 * FIRST_DAMPING else 0.0)
+                finished, damping = self._round(guide, self.reuse, abandon), guide.damping
+            guide = None
             if finished:
                 if self.gain >= self.tolerance:
                     return ABANDONED
-                if not self._leave_boundary():
+                if not self.leave_boundary():
                     return CONVERGED
             elif before - self.current.deviance <= self.noise:
                 failures += 1
                 if failures == _IDLE_ROUNDS:
-                    if not self._leave_boundary():
+                    if not self.leave_boundary():
                         return ROUNDING if self.gain < max(_NEGLIGIBLE_GAIN, _NOISE_MULTIPLE * self.noise) else STALLED
                     failures = 0
             else:
                 failures = 0
         return STEP_LIMIT
 
-    def _round(self, chart: Chart, solve: Solver, length: int, trusted: bool) -> bool:
+    def _round(self, guide: Guide, length: int, abandon: Abandon | None) -> bool:
         """Step within one chart. True if the climb is over: converged or abandoned."""
-        theta = np.zeros(chart.size)
-        gradient = chart.gradient(self.current.gradient, self.current.covariances, chart.place(theta))
-        history: list[tuple[Array, Array, float]] = []
-        tolerance = self.tolerance if self.exact else self.tolerance / _DIAGONAL_CAUTION
-        for taken in range(length + 1):
-            step = -_bfgs_solve(solve, history, gradient)
-            slope = float(gradient @ step)
-            self.gain = -slope / 2
+        tolerance, trusted = self.tolerance if self.exact else self.tolerance / _DIAGONAL_CAUTION, not guide.damping
+        for taken, _ in enumerate(self.proposals(guide, np.zeros(guide.chart.size))):
             if self.gain < tolerance and (trusted or self.gain < _DAMPED_CAUTION * tolerance):
                 return True
-            if trusted and self.abandon and self.gain >= self.tolerance and self.abandon(self.current, self.gain):
+            if trusted and abandon and self.gain >= self.tolerance and abandon(self.current, self.gain):
                 return True
-            if taken == length or self.steps >= self.max_steps or not np.isfinite(slope):
+            if taken == length:
                 break
-            accepted = self._line_search(chart, theta, step, slope)
-            if accepted is None:
-                break
+        return False
+
+    def proposals(self, guide: Guide, theta: Array) -> Iterator[tuple[Array, Array]]:
+        """The place in the chart and the next step, whose gain is `gain`. Asking for another takes that step."""
+        chart, history = guide.chart, list[Secant]()
+        gradient = chart.gradient(self.current.gradient, self.current.covariances, chart.place(theta))
+        while True:
+            step = -_bfgs_solve(guide.metric.solve, history, gradient)
+            slope = float(gradient @ step)
+            self.gain = -slope / 2
+            yield theta, step
+            if self.steps >= self.max_steps or not np.isfinite(slope):
+                return
+            if (accepted := self._line_search(chart, theta, step, slope)) is None:
+                return
             fraction, place = accepted
-            step *= fraction
+            step = fraction * step
             theta = theta + step
+            if chart.stride(theta) > (NEWTON_REACH if self.exact else _DIAGONAL_REACH):
+                return
             previous, gradient = gradient, chart.gradient(self.current.gradient, self.current.covariances, place)
             change = gradient - previous
             bend = float(step @ change)
             if bend > -_LEAST_BEND * fraction * slope:
                 history.append((step, change, bend))
             elif self.exact:
-                break
-            if chart.stride(theta) > (_NEWTON_REACH if self.exact else _DIAGONAL_REACH):
-                break
-        return False
+                return
 
     def _line_search(self, chart: Chart, theta: Array, step: Array, slope: float) -> tuple[float, Place] | None:
         fraction = min(1.0, 1.0 / chart.stride(step))
@@ -226,7 +232,7 @@ class _Climb:
             fraction *= min(max(-slope * fraction / (2 * (change - slope * fraction)), _SHORTEST_CUT), _LONGEST_CUT)
         return None
 
-    def _leave_boundary(self) -> bool:
+    def leave_boundary(self) -> bool:
         """Add variance to Σ_b where its root is zero, and so has no gradient, but the likelihood wants some."""
         current = self.current
         for level, root in enumerate(current.covariances.frame_roots):
@@ -243,7 +249,7 @@ class _Climb:
         return False
 
 
-def _bfgs_solve(solve: Solver, history: list[tuple[Array, Array, float]], gradient: Array) -> Array:
+def _bfgs_solve(solve: Callable[[Array], Array], history: list[Secant], gradient: Array) -> Array:
     """The two-loop recursion."""
     weights = []
     for step, change, bend in reversed(history):

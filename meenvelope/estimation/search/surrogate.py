@@ -107,6 +107,10 @@ class Surrogate:
         ]
         self._axes = covariances.axes * _signs(standard.coefficients @ covariances.axes)
 
+    def values(self, bases: Array, u: int) -> Array:
+        """As `Candidate.value`."""
+        return self.objective(bases, u) + self._offset
+
     def _affordable(self, u: int, wanted: int) -> int:
         return int(np.clip(_STEP_BUDGET / surrogate_step_cost(u * (self.r - u)), min(2, wanted), wanted))
 

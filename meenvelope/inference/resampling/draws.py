@@ -71,7 +71,7 @@ def cluster_weights(n: int, seed: int, draw: int) -> Array:
 def _refit_weighted(refitter: Refitter, weights: Array) -> Replicate | str:
     with np.errstate(all="ignore"):  # a response can be constant in a resample
         try:
-            return refitter(refitter.source.pooled(weights))
+            return refitter(refitter.source.pooled(weights), weights)
         except np.linalg.LinAlgError:
             return NOT_CONVERGED
 

@@ -7,27 +7,23 @@ from typing import Any
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.estimate import Estimate
-from meenvelope.estimation.likelihood.evaluation import Evaluation, try_evaluation
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.source import RowSource
+from meenvelope.estimation.rows.working import WorkingRows
 from meenvelope.estimation.search.criteria import NEGLIGIBLE, Criterion, bic_weights
 from meenvelope.estimation.search.em import expectation_maximization
 from meenvelope.estimation.search.maxima import Search
-from meenvelope.estimation.search.metric import Solver
-from meenvelope.estimation.search.newton import Fit, make_guide, maximize
+from meenvelope.estimation.search.newton import Fit, maximize
 from meenvelope.estimation.search.path import Method, restricted_fit
-from meenvelope.estimation.search.starts import off_boundary
+from meenvelope.inference.resampling.warm_start import MAX_WARM_STEPS, WarmStarts
 
 LOST_LEVEL = "lost a factor level or other variation in a predictor"
 NOT_CONVERGED = "did not converge"
 
 _TOLERANCE = 5e-3  # in deviance: about 0.01 standard errors in each of 50 parameters
 _CONTENDER_TOLERANCE = 0.2  # enough to rank criteria whose penalties step by 2 or more
-_MAX_STEPS = 400  # a warm start that needs more is heading for no maximum
-_RIVAL_MARGIN = 20.0  # in deviance at the start: a local maximum further behind hardly ever overtakes the best
 _LOST = 1e-11  # an eigenvalue of X'X, which is the identity in the study
 
 
@@ -63,6 +59,7 @@ class Refitter:
     criterion: Criterion | None = None
     average: bool = False
     search: bool = False  # for the global maximum, instead of climbing from the study's maxima
+    working: WorkingRows | None = None  # as for `WarmStarts`
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -72,29 +69,19 @@ class Refitter:
         return self.source.pooled()
 
     @cached_property
-    def _guides(self) -> dict[tuple[int, int], tuple[Chart, Solver]]:
+    def _warm_starts(self) -> dict[int, WarmStarts]:
         return {}
 
-    def _guide(self, u: int, rank: int) -> tuple[Chart, Solver]:
-        if (u, rank) not in self._guides:
-            start = off_boundary(self.starts[u][rank], self._whole)
-            self._guides[u, rank] = make_guide(Evaluation(self._whole, start))
-        return self._guides[u, rank]
-
-    def fit(self, data: PooledRows, u: int, reml: bool = False, tolerance: float = _TOLERANCE) -> Fit:
+    def fit(
+        self, data: PooledRows, u: int, weights: Array | None = None, reml: bool = False, tolerance: float = _TOLERANCE
+    ) -> Fit:
         if self.method.name == "em":
             return expectation_maximization(data, u, self.method.em_tolerance, self.method.max_steps)
         if self.search:
             return self._searched(data, u, reml)
-        guides = [self._guide(u, rank) for rank in range(len(self.starts[u]) if u == self.u else 1)]
-        starts = [try_evaluation(data, chart.centre, reml) or chart.centre for chart, _ in guides]
-        deviances = [start.deviance if isinstance(start, Evaluation) else np.inf for start in starts]
-        fits = [
-            maximize(data, start, reml=reml, tolerance=tolerance, max_steps=_MAX_STEPS, guide=guide)
-            for start, guide, deviance in zip(starts, guides, deviances)
-            if deviance <= min(deviances) + _RIVAL_MARGIN  # another local maximum can overtake the best in a resample
-        ]
-        return min(fits, key=lambda fit: fit.deviance)
+        if u not in self._warm_starts:
+            self._warm_starts[u] = WarmStarts(self._whole, self.starts[u][: None if u == self.u else 1], self.working)
+        return self._warm_starts[u].fit(data, None if self.source.standardize else weights, reml, tolerance)
 
     @staticmethod
     def _searched(data: PooledRows, u: int, reml: bool) -> Fit:
@@ -104,32 +91,32 @@ class Refitter:
         search.add([u])
         return restricted_fit(data, [search.best(u).covariances]) if reml else search.best(u)
 
-    def _fit_contenders(self, data: PooledRows, criterion: Criterion) -> dict[int, Fit]:
+    def _fit_contenders(self, data: PooledRows, weights: Array | None, criterion: Criterion) -> dict[int, Fit]:
         margin, tolerance = (NEGLIGIBLE, _TOLERANCE) if self.average else (0.0, _CONTENDER_TOLERANCE)
-        fits = {data.r: self.fit(data, data.r, tolerance=tolerance)}
+        fits = {data.r: self.fit(data, data.r, weights, tolerance=tolerance)}
         for u in sorted(set(self.starts) - {data.r}, key=lambda u: abs(u - self.u)):
             deviances = {v: fit.deviance for v, fit in fits.items()}
             if self.method.name == "em" or criterion.could_win(data, u, deviances, margin):
-                fits[u] = self.fit(data, u, tolerance=tolerance)
+                fits[u] = self.fit(data, u, weights, tolerance=tolerance)
         return fits
 
-    def __call__(self, data: PooledRows) -> Replicate | str:
-        """The replicate, or why there is none."""
+    def __call__(self, data: PooledRows, weights: Array | None = None) -> Replicate | str:
+        """The replicate, or why there is none. `weights` are those that gave `data`, if any did."""
         if not is_identified(data):
             return LOST_LEVEL
         if self.criterion is None:
-            return self._replicate(data, self.fit(data, self.u, self.reml))
-        fits = self._fit_contenders(data, self.criterion)
+            return self._replicate(data, self.fit(data, self.u, weights, self.reml))
+        fits = self._fit_contenders(data, weights, self.criterion)
         if not all(fit.converged for fit in fits.values()):
             return NOT_CONVERGED
         deviances = {u: fit.deviance for u, fit in fits.items()}
         u = self.criterion.choose(data, deviances)
         fit = fits[u]
         if self.average:
-            weights = bic_weights(data, deviances)
-            fit = replace(fit, coefficients=np.sum([weights[v] * fits[v].coefficients for v in fits], axis=0))
+            shares = bic_weights(data, deviances)
+            fit = replace(fit, coefficients=np.sum([shares[v] * fits[v].coefficients for v in fits], axis=0))
         elif self.method.name == "ml":
-            fit = maximize(data, fit.covariances, reml=self.reml, tolerance=_TOLERANCE, max_steps=_MAX_STEPS)
+            fit = maximize(data, fit.covariances, reml=self.reml, tolerance=_TOLERANCE, max_steps=MAX_WARM_STEPS)
         return self._replicate(data, fit)
 
     @staticmethod
