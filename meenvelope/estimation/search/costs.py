@@ -30,7 +30,7 @@ def evaluation_cost(data: PooledRows) -> float:
     cost = _EVALUATION_CALL + (data.k * data.r) ** 3 / _SOLVE_RATE
     for bucket in data.buckets:
         count, _, m, r = bucket.y.shape
-        size = m * r if bucket.pattern is None else max(data.q, 1) * r
+        size = m * r if bucket.pattern is None and bucket.gaps is None else max(data.q, 1) * r
         if not data.structure.is_papers:
             passes = data.k + r * (1 + _outer_effects(data))
             cost += (

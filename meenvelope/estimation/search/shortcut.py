@@ -19,7 +19,7 @@ SHARP_IN_STUDY, _SHARP_IN_RESAMPLE = 0.1, 0.12
 _FARTHEST_TURN = 0.4  # a distance: about halfway to where another maximum usually lies
 # The gain for each parameter at which to stop, under the study's Hessian and the resample's own: 0.03 standard errors.
 _BORROWED_TOLERANCE, _OWN_TOLERANCE = 5e-4, 1e-3
-_GAIN_DOUBT = 3  # a climb cannot win if this multiple of its predicted gain leaves it behind
+_GAIN_DOUBT = 2  # a climb cannot win if this multiple of its predicted gain leaves it behind
 _MOST_STEPS = 10  # the whole climb would have been as quick
 
 
