@@ -1,5 +1,6 @@
 """Other programs' fits, each as (seconds, log-likelihood), or None if the program is not installed."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -77,6 +78,7 @@ def mixedlm(model):
 
 
 def mixedlm_rs(data, repeats):
+    os.environ["RAYON_NUM_THREADS"] = "1"  # one core, like the others
     try:
         import mixedlm_rs
     except ImportError:
