@@ -41,7 +41,7 @@ def random_scores(z: Array, solved: Array) -> Array:
 def visit_products(vectors: Array) -> Array:
     """(C, m, m): the products of each pair of rows of (C, ..., m, r) vectors, summed over all else."""
     rows = vectors.swapaxes(1, -2).reshape(len(vectors), vectors.shape[-2], -1)
-    return rows * transposed(rows) if rows.shape[-1] == 1 else rows @ transposed(rows).copy()
+    return products(rows, transposed(rows).copy())
 
 
 def make_precisions(data: PooledRows, covariances: Covariances) -> list[Precision]:

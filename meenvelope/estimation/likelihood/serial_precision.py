@@ -47,6 +47,11 @@ class SerialPrecision(LowRankPrecision):
             y=_whitened(self.whiteners, bucket.y),
             outer_z=None if bucket.outer_z is None else _whitened(self.whiteners, bucket.outer_z),
         )
+        self.logdets = r * logdets + 2 * self.present.sum(axis=1) * np.log(covariances.spread).sum()
+        if not bucket.z.size and len(patterns) <= 2:  # no unknowns, so V⁻¹ is the identity
+            self.loadings, self.inner_root = np.zeros((0, 0)), np.zeros((count, 0, 0))
+            self.columns = self.low_rank = np.zeros((count, m * r, 0))
+            return
         vectors, values = left_singular(covariances.frame_roots[0])
         missing, unused = self._missing_columns(~patterns[bucket.pattern] & self.present[:, :, None], covariances)
         self.loadings = np.hstack([vectors * values, np.zeros((len(values), missing.shape[-1]))])
@@ -55,7 +60,7 @@ class SerialPrecision(LowRankPrecision):
         np.einsum("cii->ci", inner)[...] += np.hstack([np.ones((count, len(values))), unused])
         self.inner_root, inner_logdets = inverse_root(inner)
         self.low_rank = self.columns @ transposed(self.inner_root).copy()
-        self.logdets = r * logdets + 2 * self.present.sum(axis=1) * np.log(covariances.spread).sum() + inner_logdets
+        self.logdets += inner_logdets
 
     def _missing_columns(self, missing: Array, covariances: Covariances) -> tuple[Array, Array]:
         """From (C, m, r) marks: each missing cell's (C, m r, most) column, and the (C, most) slots left over."""
@@ -84,10 +89,11 @@ class SerialPrecision(LowRankPrecision):
 
     def sums(self) -> Sums:
         bucket, (count, _, m, r) = self.bucket, self.bucket.y.shape
-        weight = np.sqrt(bucket.count)[:, None, None, None]
-        low_rank = transposed(self.low_rank.reshape(count, m, r, self.low_rank.shape[-1]) * weight).reshape(-1, r)
-        residual = bucket.count @ self.present.sum(axis=1) * np.eye(r) - low_rank.T @ low_rank
-        random = self._quadratic(bucket.z[:, None] * weight)
+        residual, random = bucket.count @ self.present.sum(axis=1) * np.eye(r), np.zeros((0, 0))
+        if self.low_rank.size:
+            weight = np.sqrt(bucket.count)[:, None, None, None]
+            low_rank = transposed(self.low_rank.reshape(count, m, r, -1) * weight).reshape(-1, r)
+            residual, random = residual - low_rank.T @ low_rank, self._quadratic(bucket.z[:, None] * weight)
         return Sums(float(bucket.count @ self.logdets), self._quadratic(bucket.x), residual, random)
 
     def solve(self, vectors: Array) -> Array:
@@ -111,7 +117,7 @@ class SerialPrecision(LowRankPrecision):
 
     def unwhitened(self, by_visits: Array) -> Array:
         """From a (C, m, m) derivative by the whitened R to that by R."""
-        return transposed(self.whiteners).copy() @ by_visits @ self.whiteners
+        return transposed(self.whiteners) @ (by_visits @ self.whiteners)
 
     def derivatives(self, rows: slice = slice(None)) -> Array:
         """(C, parameters, m, m): those of R, whitened."""

@@ -32,7 +32,7 @@ _CLIMB_BUDGET = 1e7  # microseconds for the exact climbs from the candidates at 
 _FEWEST_CLIMBS, _MOST_CLIMBS = 4, 10  # large data gets fewer: each is dear, and the surrogate is sharper there
 _CLIMBS_PER_SWEPT = 5  # a sweep climbs from one neighbour, and from one more for each five candidates allowed
 _SWEPT_GAP, _SWEPT_ERRORS = 2.0, 4  # a maximum that the surrogate lacks can win only within its errors of its best
-_BASIN = 0.3  # a distance: of 2,900 trial sweeps from within 0.4 of a known maximum, none found a higher one
+_BASIN = 0.3  # a distance, about 17 degrees: from this near a known maximum, climbs return to it
 _MOST_SWEEPS = 10  # they settle in two or three
 _GAIN_DOUBT = 10  # a climb is hopeless if even this multiple of its predicted gain leaves it no rival
 _NEARLY_THERE = 0.5  # a predicted gain small enough to tell which known maximum a climb is heading for
@@ -45,7 +45,7 @@ class Search:
         self.data, self.max_steps = data, max_steps
         self.maxima: dict[int, list[Fit]] = {}
         self._starts: dict[int, int] = {}
-        self._errors: dict[int, float] = {}  # the surrogate's largest, where it has been checked
+        self._errors: dict[int, float] = {}  # for each u, the surrogate's largest at the maxima found
         # Until a sweep finds a maximum that it lacks. It cannot see that R gives one subspace several.
         self._trusts_surrogate = data.structure.serial is None
         first, *others = standard_starts(data)
@@ -158,10 +158,8 @@ class Search:
             worst += RIVAL_GAP + _DOUBT * (deviances[target] - deviances[self.data.r])
             return bases[order[values[order] < worst]], n_climbs
         bases = bases[order[values[order] < worst]]
-        is_new = (
-            np.min([distances(bases, fit.covariances.axes, target) for fit in self.maxima[target]], axis=0) > _BASIN
-        )
-        return bases[is_new], n_climbs - int(np.sum(~is_new))
+        nearest = np.min([distances(bases, fit.covariances.axes, target) for fit in self.maxima[target]], axis=0)
+        return bases[nearest > _BASIN], n_climbs - int(np.sum(nearest <= _BASIN))
 
     def _climb(self, start: Covariances, basin: float = 0.0) -> Fit:
         """It is given up if it comes within `basin` of a known maximum that is higher."""

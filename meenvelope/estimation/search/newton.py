@@ -34,6 +34,7 @@ _COLLAPSED = 1e-4  # the least singular value of a root of the residuals' correl
 
 # How long to keep a metric.
 _LEAST_REUSE, _MOST_REUSE = 2, 7  # BFGS steps on one Hessian; past seven a new one always pays
+_FINISHING_STEPS, _FINISHING_GAIN = 2, 1e-6  # more steps this near the top, where a new Hessian would only confirm it
 _REUSE_PER_COST = 1.5  # further steps for each evaluation that a Hessian costs
 _DIAGONAL_REUSE = 25  # BFGS has to learn what a diagonal metric lacks
 NEWTON_REACH, _DIAGONAL_REACH = 0.7, 1.5  # strides from the centre at which the chart is renewed
@@ -186,7 +187,7 @@ class Climb:
                 return True
             if trusted and abandon and self.gain >= self.tolerance and abandon(self.current, self.gain):
                 return True
-            if taken == length:
+            if taken >= length + _FINISHING_STEPS * (self.gain < _FINISHING_GAIN):
                 break
         return False
 

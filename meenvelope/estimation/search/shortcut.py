@@ -14,7 +14,7 @@ from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.search.grassmann import distances
 from meenvelope.estimation.search.newton import ABANDONED, CONVERGED, NEWTON_REACH, Climb, Fit, Guide, make_guide
 
-# In radians: the largest standard error of the envelope's direction. From 0.11, stopping early moved real errors by 5%.
+# In radians: the largest standard error of the envelope's direction. Beyond it, stopping early moves errors by 5%.
 SHARP_IN_STUDY, _SHARP_IN_RESAMPLE = 0.1, 0.12
 _FARTHEST_TURN = 0.4  # a distance: about halfway to where another maximum usually lies
 # The gain for each parameter at which to stop, under the study's Hessian and the resample's own: 0.03 standard errors.
