@@ -59,17 +59,22 @@ class Directions:
 
     def _moved(self, vectors: Vectors, n_outer: int) -> Iterator[Array]:
         """(C, t, P, s, m, r) for one bucket after another: V_a times the vectors."""
-        r, effects = self._r, []
-        for level, scores in enumerate(self._outer_scores(vectors, n_outer), 1):
-            effects.append(self._vector.levels[level].times(scores) @ self._bases[level].T)  # (J, t, size, qr)
-        for i, (precision, one) in enumerate(zip(self._evaluation.precisions, vectors)):
-            moved = self._within_subjects(precision, one, self._size(n_outer))
-            count, t, _, s, m, _ = moved.shape
-            for level, (step, effect) in enumerate(zip(self._outer.steps if self._outer else (), effects)):
-                own = effect[clusters_of(precision.bucket)[:, level]].reshape(count, -1, step.z[i].shape[-1], r)
-                products = step.z[i].reshape(count, 1, s * m, -1) @ own
-                moved[:, :, self._vector.levels[level + 1].span] = products.reshape(count, t, -1, s, m, r)
-            yield moved
+        effects = [  # (J, t, size, qr)
+            self._vector.levels[level].times(scores) @ self._bases[level].T
+            for level, scores in enumerate(self._outer_scores(vectors, n_outer), 1)
+        ]
+        # Several of these can be open at once, so none may hold on to a bucket's result.
+        return (self._moved_bucket(i, one, effects) for i, one in enumerate(vectors))
+
+    def _moved_bucket(self, i: int, vectors: Array, effects: list[Array]) -> Array:
+        precision = self._evaluation.precisions[i]
+        moved = self._within_subjects(precision, vectors, self._size(len(effects)))
+        count, t, _, s, m, r = moved.shape
+        for level, (step, effect) in enumerate(zip(self._outer.steps if self._outer else (), effects)):
+            own = effect[clusters_of(precision.bucket)[:, level]].reshape(count, -1, step.z[i].shape[-1], r)
+            products = step.z[i].reshape(count, 1, s * m, -1) @ own
+            moved[:, :, self._vector.levels[level + 1].span] = products.reshape(count, t, -1, s, m, r)
+        return moved
 
     def _batches(self, vectors: Vectors) -> Iterator[Vectors]:
         t, cells = vectors[0].shape[1], max(one[:, 0].size for one in vectors) * self._vector.size
