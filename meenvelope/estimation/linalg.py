@@ -10,7 +10,7 @@ from meenvelope._typing import Array
 TINY = 1e-300  # keeps a division or a logarithm finite
 _CACHE_CELLS = 2**16  # of a piece of a tall matrix that stays in cache
 _UNIDENTIFIED = 1e-13  # of the largest eigenvalue: anything smaller is rounding
-_MOST_TINY_TERMS, _FEWEST_TINY = 12, 500  # products this small, in batches this large, are quicker entry by entry
+_MOST_TINY_ENTRIES, _FEWEST_TINY = 27, 100  # for `is_tiny`: with more entries or fewer matrices, BLAS wins
 _LARGEST_ELIMINATED = 10  # the order above which LAPACK wins whatever the size of the batch
 _FEWEST_FOR_A_ROW = 14  # matrices that LAPACK inverts in the time of numpy's calls for one row
 
@@ -54,17 +54,27 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
     return vectors.T, values
 
 
+def _is_batch_last(stack: Array) -> bool:
+    return stack.strides[0] == stack.itemsize and len(stack) >= _FEWEST_TINY
+
+
+def _batch_last(stack: Array) -> Array:
+    """The same (C, a, b) stack, laid out so that numpy's inner loops run over C. For tiny matrices that is quicker."""
+    return stack if _is_batch_last(stack) else np.ascontiguousarray(stack.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+def is_tiny(count: int, a: int, b: int, c: int) -> bool:
+    """Whether a product of (count, a, b) and (count, b, c) stacks is quickest with the batch last in memory."""
+    return count >= _FEWEST_TINY and a * b + b * c + a * c <= _MOST_TINY_ENTRIES
+
+
 def products(left: Array, right: Array) -> Array:
     """left @ right for (C, a, b) and (C, b, c) stacks. numpy's own is slow for outer products and tiny matrices."""
     (count, a, b), c = left.shape, right.shape[-1]
-    if b == 1:
-        return np.einsum("na,nc->nac", left[..., 0], right[:, 0])
-    if not 0 < a * b * c <= _MOST_TINY_TERMS or count < _FEWEST_TINY:
-        return left @ right
-    total = np.empty((count, a, c))
-    for i, j in np.ndindex(a, c):
-        total[:, i, j] = sum((left[:, i, k] * right[:, k, j] for k in range(1, b)), left[:, i, 0] * right[:, 0, j])
-    return total
+    if is_tiny(count, a, b, c) or (_is_batch_last(left) and _is_batch_last(right)):
+        total = np.empty((a, c, count)).transpose(2, 0, 1)
+        return np.einsum("nab,nbc->nac", _batch_last(left), _batch_last(right), out=total)
+    return np.einsum("na,nc->nac", left[..., 0], right[:, 0]) if b == 1 else left @ right
 
 
 def row_blocks(count: int, width: int) -> list[slice]:
@@ -122,7 +132,7 @@ def inverse_root(stack: Array) -> tuple[Array, Array]:
 def positive_inverse(stack: Array) -> tuple[Array, Array]:
     """The inverses of positive definite matrices, and their log-determinants."""
     root, logdets = inverse_root(stack)
-    return products(transposed(root).copy(), root), logdets
+    return products(transposed(root) if _is_batch_last(root) else transposed(root).copy(), root), logdets
 
 
 def _eliminate(stack: Array) -> tuple[Array, Array]:
@@ -140,7 +150,8 @@ def _eliminate(stack: Array) -> tuple[Array, Array]:
         logdets = np.log(pivots).sum(axis=0)
     if not np.isfinite(logdets.sum()):
         raise np.linalg.LinAlgError("a matrix is not positive definite")
-    return np.ascontiguousarray((work[:, size:] / np.sqrt(pivots)[:, None]).transpose(2, 0, 1)), logdets
+    root = (work[:, size:] / np.sqrt(pivots)[:, None]).transpose(2, 0, 1)
+    return root if is_tiny(count, size, size, size) else np.ascontiguousarray(root), logdets
 
 
 @lru_cache(maxsize=16)

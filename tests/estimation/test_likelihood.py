@@ -11,9 +11,11 @@ from studies import model_of, with_holes
 from meenvelope import ResponseEnvelope
 from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.covariance.point import Covariances
+from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.linalg import inverse_root, products
 from meenvelope.estimation.rows import bucket
 from meenvelope.estimation.search import newton
+from meenvelope.estimation.search.starts import standard_starts
 from meenvelope.simulation import paper_simulation, simulate
 
 
@@ -69,6 +71,29 @@ def test_derivatives_match_finite_differences(q, holes, u):
     check_derivatives(data, chart, away)
 
 
+@pytest.mark.parametrize("q", [2, 3])
+def test_one_response_and_many_subjects(q):
+    rng = np.random.default_rng(q)
+    results = model_of(*simulate(200, 1, 2, q, 1, visits=[1, 2, 5, 6], rng=q)).fit(1)
+    assert results.llf == pytest.approx(dense.loglike(results), rel=1e-10)
+    resample = results.model._problem.source.pooled(rng.poisson(1, 200))
+    assert resample.buckets[-1].scalar_columns is not None
+    chart = Chart(Covariances(1, np.eye(1), np.ones(1), (rng.normal(size=(q, q)),)), resample.structure)
+    check_derivatives(resample, chart, 0.1 * rng.normal(size=chart.size))
+
+
+@pytest.mark.parametrize(("q", "options"), [(2, {}), (0, {"residual": "car1"})])
+def test_a_large_study_starts_near_its_maximum(q, options):
+    data, truth = simulate(10_000, 1, 2, q, 1, visits=5, rng=0, **options)
+    model = model_of(data, truth, **truth.options)
+    pooled = model._problem.pooled
+    start = standard_starts(pooled)[0]
+    if q:
+        assert Evaluation(pooled, start).deviance + 2 * model.fit(1).llf < 10
+    else:
+        assert_allclose(Evaluation(pooled, start).gradient.residual / pooled.n_rows, 0, atol=1e-9)
+
+
 @pytest.mark.parametrize(("q", "holes"), [(1, False), (2, True)])
 def test_the_optimiser_for_large_models_finds_the_same_maxima(monkeypatch, q, holes):
     exact = make_model(q, holes, 60).fit()
@@ -87,9 +112,9 @@ def test_a_likelihood_that_is_not_finite_is_never_converged():
     assert not newton.maximize(make_model(1, False)._problem.pooled, start).converged
 
 
-@pytest.mark.parametrize("count", [3, 100])
-def test_batched_inverse(count):
-    half = np.random.default_rng(0).normal(size=(count, 6, 9))
+@pytest.mark.parametrize(("count", "order"), [(3, 6), (100, 6), (100, 2)])
+def test_batched_inverse(count, order):
+    half = np.random.default_rng(0).normal(size=(count, order, 9))
     stack = half @ half.swapaxes(1, 2)
     root, logdets = inverse_root(stack)
     assert_allclose(root.swapaxes(1, 2) @ root, np.linalg.inv(stack), atol=1e-11)
@@ -103,6 +128,7 @@ def test_batched_products(shape):
     rng = np.random.default_rng(0)
     left, right = rng.normal(size=(600, *shape[:2])), rng.normal(size=(600, *shape[1:]))
     assert_allclose(products(left, right), left @ right, atol=1e-14)
+    assert_allclose(products(np.asfortranarray(left), np.asfortranarray(right)), left @ right, atol=1e-14)
 
 
 @pytest.mark.parametrize("u", [0, 1, 3])

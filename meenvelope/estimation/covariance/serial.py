@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.linalg import inverse_root
+from meenvelope.estimation.linalg import inverse_root, lower_indices, lower_positions
 
 _ZERO, _ONE = 0, 1  # the entries that padding takes, which come before the keys'
 
@@ -74,9 +74,9 @@ class Serial:
 
     def entries(self, time: Array, variant: Array) -> Entries:
         """For (C, m) times and variants. A time of NaN is padding, which is independent with unit variance."""
-        return self.entries_between(
-            time[:, :, None], time[:, None], variant[:, :, None], np.eye(time.shape[1], dtype=bool)
-        )
+        rows, columns = lower_indices(time.shape[1])
+        lower = self.entries_between(time[:, rows], time[:, columns], variant[:, rows], rows == columns)
+        return Entries(lower.keys, lower.index.take(lower_positions(time.shape[1]), axis=1))
 
     def entries_between(self, first: Array, second: Array, variant: Array, same_row: Array) -> Entries:
         """For any pairs of times; the arguments broadcast."""

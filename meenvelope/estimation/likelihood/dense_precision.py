@@ -38,6 +38,18 @@ def _with_eigenvalues(vectors: Array, values: Array) -> Array:
     return (vectors * values[:, None]) @ vectors.T
 
 
+def _covariances(bucket: Bucket, random: RandomCovariance) -> Array:
+    """(C, m r, m r): V."""
+    count, _, m, r = bucket.y.shape
+    if bucket.scalar_columns is None:
+        v = (bucket.z_pairs @ random.pairs).reshape(count, m, m, r, r).swapaxes(2, 3).reshape(count, m * r, m * r)
+    else:
+        z = bucket.scalar_columns[..., :m]
+        v = products(z, np.einsum("ab,cjb->caj", random.pairs.reshape(m, m), z))
+    np.einsum("cii->ci", v)[...] += 1
+    return v
+
+
 class DensePrecision:
     inverse: Array  # (C, m r, m r)
 
@@ -49,18 +61,25 @@ class DensePrecision:
             variances = 1 + bucket.z_pairs * values
             logdets, self.inverse = np.log(variances).sum(axis=1), _with_eigenvalues(vectors, 1 / variances)
         else:
-            v = (bucket.z_pairs @ random.pairs).reshape(count, m, m, r, r).swapaxes(2, 3).reshape(count, m * r, m * r)
-            v.reshape(count, -1)[:, :: m * r + 1] += 1
-            self.inverse, logdets = positive_inverse(v)
+            self.inverse, logdets = positive_inverse(_covariances(bucket, random))
         self._logdet = bucket.count @ (logdets + m * random.row_logdet)
 
     def sums(self) -> Sums:
         bucket = self.bucket
         q, k, r = bucket.z.shape[-1], bucket.x.shape[-1], bucket.y.shape[-1]
+        if bucket.scalar_columns is not None:
+            return self._scalar_sums(bucket.scalar_columns)
         weights = bucket.kept_pair_weights
         sums = (bucket.pair_weights() if weights is None else weights) @ as_pairs(self.inverse, r)
         information, random = as_blocks(sums[1 + q * q :], k, r), as_blocks(sums[1 : 1 + q * q], q, r)
         return Sums(float(self._logdet), information, sums[0].reshape(r, r), random)
+
+    def _scalar_sums(self, columns: Array) -> Sums:
+        count, (_, q, width) = self.bucket.count, columns.shape
+        left, right = (one.T.reshape(width, -1) for one in (columns, products(self.inverse, columns)))  # (width, q C)
+        residual = count @ np.einsum("cii->c", self.inverse)
+        random = (left[:q] * np.tile(count, q)) @ right[:q].T
+        return Sums(float(self._logdet), left[q:] @ right[q:].T, residual.reshape(1, 1), random)
 
     def solve(self, vectors: Array) -> Array:
         return products(vectors.reshape(*vectors.shape[:2], -1), self.inverse).reshape(vectors.shape)

@@ -8,6 +8,7 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.serial import Entries, Serial
+from meenvelope.estimation.linalg import is_tiny, products
 
 CHUNK_CELLS = 2**18  # of the largest array made for one bucket, so that it stays in cache
 _LEAST_ROW_CELLS = 24  # with few responses, the largest arrays are those of x
@@ -76,6 +77,14 @@ class Bucket:
         return np.where(self.gaps.any(axis=2), 0.0, 1.0)
 
     @cached_property
+    def scalar_columns(self) -> Array | None:
+        """(C, q, q + k): z beside x, if there is one response and many classes of one. Then no pairs are needed."""
+        count, s, m, r = self.y.shape
+        if not (r == s == 1 < m and is_tiny(count, m, m, m)):
+            return None
+        return np.asfortranarray(np.concatenate([self.z, self.x[:, 0]], axis=2))
+
+    @cached_property
     def z_pairs(self) -> Array:
         """(C m m, q q): the products z_j z_l' of each pair of rows."""
         count, m, q = self.z.shape
@@ -98,7 +107,7 @@ def pair_products(left: Array, right: Array) -> Array:
     """From (C, s, m, a) and (C, s, m, b), the sums over s for each pair of rows: (C, m, m, a, b)."""
     count, s, m, a = left.shape
     b = right.shape[-1]
-    if s == 1:
+    if s == 1 and not is_tiny(count, m * a, s, m * b):
         return np.einsum("cja,clb->cjlab", left[:, 0], right[:, 0])
-    products = left.reshape(count, s, m * a).swapaxes(1, 2) @ right.reshape(count, s, m * b)
-    return products.reshape(count, m, a, m, b).swapaxes(2, 3)
+    pairs = products(left.reshape(count, s, m * a).swapaxes(1, 2), right.reshape(count, s, m * b))
+    return pairs.reshape(count, m, a, m, b).swapaxes(2, 3)

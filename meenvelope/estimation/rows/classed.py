@@ -127,11 +127,11 @@ def _split(block: Block, clusters: Array) -> list[_Classes]:
     """The classes that are worth sharing, and the other subjects one by one."""
     n, m, width = block.data.shape
     traits = [np.round(block.z, SAME_DIGITS), block.pattern, block.time, block.variant, clusters[block.owner]]
-    key = np.hstack([np.nan_to_num(trait, nan=np.inf).reshape(n, -1) for trait in traits if trait is not None])
-    codes = distinct_rows(key)[1]
+    key = np.hstack([trait.reshape(n, -1) for trait in traits if trait is not None])
+    codes = distinct_rows(np.where(np.isnan(key), np.inf, key))[1]
     sizes = np.bincount(codes)
     vectors = min(sizes.max(), m * width)  # of the largest class
-    if block.time is not None:
+    if block.time is not None and vectors > 1:
         vectors = _row_spaces(block.data[codes == sizes.argmax()][: m * width].reshape(1, -1, m * width))[0].shape[-1]
     shared = sizes >= max(_LEAST_CLASS, _LEAST_CLASS_SHARE * vectors)
     if len(sizes) * vectors <= n + WORTH_A_BUCKET:  # padding them all costs less than a bucket

@@ -28,8 +28,11 @@ def find_patterns(y: Array) -> tuple[Array, Array]:
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
     """One position of each distinct row, and each row's code."""
-    order = np.lexsort(rows.T)
-    is_new = np.r_[True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1)]
+    order = np.argsort(rows[:, -1])
+    is_new = np.r_[True, rows[order[1:], -1] != rows[order[:-1], -1]]
+    if not is_new.all():  # the last column alone does not tell them apart
+        order = np.lexsort(rows.T)
+        is_new = np.r_[True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1)]
     codes = np.empty(len(rows), dtype=np.intp)
     codes[order] = np.cumsum(is_new) - 1
     return order[is_new], codes

@@ -7,6 +7,7 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.likelihood.evaluation import Evaluation, try_evaluation
+from meenvelope.estimation.likelihood.precision import as_blocks, as_pairs
 from meenvelope.estimation.linalg import TINY, psd_root
 from meenvelope.estimation.rows.pooled import PooledRows
 
@@ -14,6 +15,7 @@ _COLLINEAR = 1e-10  # a ridge on X'X, whose columns need not all vary within sub
 _ROUNDING_SHARE = 1e-12  # of the total spread that Σ_ε always starts with, to be positive definite
 _FALLBACK_SHARE = 0.3  # the same when little or nothing is left within subjects
 _LEAST_VARIANCE = 0.2  # of Σ_b in the frame: a start near zero would have almost no gradient
+_MANY_SUBJECTS = 1000  # from here the bias of the strata's ridge exceeds the sampling error, and is undone
 _START_CORRELATIONS = 0.1, 0.95  # beyond these the coordinates of R flatten out
 _RIVAL_CORRELATIONS = 0.3, 0.8  # a random intercept and a slow decay can stand in for each other, each with a maximum
 _NEGATIVE_START = -0.5  # midway, where the likelihood is far from flat
@@ -47,7 +49,9 @@ def standard_starts(data: PooledRows) -> list[Covariances]:
     if serial is None or serial.shape.size == 1:
         starts = [replace(start, serial=np.zeros(serial.size if serial else 0))]
     elif not data.q:
-        starts = [replace(start, serial=serial.start(_successive_correlation(data, start)))]
+        starts = [
+            _with_fitted_residual(data, replace(start, serial=serial.start(_successive_correlation(data, start))))
+        ]
     else:  # the variation within subjects, from which Σ_ε started, is only the uncorrelated share of it
         starts = [
             replace(start, spread=start.spread / np.sqrt(1 - one), serial=serial.start(one))
@@ -74,6 +78,16 @@ def _successive_correlation(data: PooledRows, start: Covariances) -> float:
         products += np.vdot(earlier, later)
         squares += (np.vdot(earlier, earlier) + np.vdot(later, later)) / 2
     return float(np.clip(products / max(squares, TINY), *_START_CORRELATIONS))
+
+
+def _with_fitted_residual(data: PooledRows, start: Covariances) -> Covariances:
+    """One EM step on Σ_ε. Without random effects or missing cells, that is its maximum for the given R."""
+    if len(start.roots) > 1 or (evaluation := try_evaluation(data, start)) is None:
+        return start
+    rows = np.concatenate([solved.reshape(-1, data.r) for solved in evaluation.solved])
+    in_frame = np.eye(data.r) + (rows.T @ rows - evaluation.residual_precision) / data.n_rows
+    root = start.root @ psd_root(in_frame + _ROUNDING_SHARE * np.eye(data.r))
+    return Covariances.from_root(data.r, np.eye(data.r), root, start.roots, start.serial)
 
 
 def _with_outer_levels(data: PooledRows, start: Covariances) -> Covariances:
@@ -105,7 +119,10 @@ def _subject_start(data: PooledRows) -> Covariances:
     if not data.q:
         return start
     combination = residuals(total + within * np.mean(spread / np.sum(root**2, axis=1))) @ start.whitener.T
-    values, vectors = np.linalg.eigh(between_moment(strata.between, combination) - np.kron(strata.noise, np.eye(r)))
+    moment = between_moment(strata.between, combination) - np.kron(strata.noise, np.eye(r))
+    if data.n_groups >= _MANY_SUBJECTS:
+        moment = as_blocks(np.linalg.lstsq(strata.shrinkage, as_pairs(moment[None], r), rcond=None)[0], data.q, r)
+    values, vectors = np.linalg.eigh(moment)
     return start.with_frame_root(0, vectors * np.sqrt(np.maximum(values, _LEAST_VARIANCE)))
 
 
