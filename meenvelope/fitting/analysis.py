@@ -25,6 +25,7 @@ from meenvelope.inference.errors.bootstrap import ClusterErrors, bootstrap_df, r
 from meenvelope.inference.errors.leverage import EffectiveUnits, sandwich_root
 from meenvelope.inference.errors.robust import robust
 from meenvelope.inference.errors.units import Units, units_of
+from meenvelope.inference.relaxation import Relaxation
 from meenvelope.inference.resampling.draws import (
     Replicates,
     cluster_bootstrap,
@@ -67,6 +68,7 @@ class Analysis:
     cv_deviance: Array | None = None
     cv_skipped: int = 0
     replicates: dict[Resampling, Replicates] = field(default_factory=dict)
+    relaxations: dict[int, Relaxation] = field(default_factory=dict)  # saved, since the estimates rest on them
     _coefficients: dict[tuple[int, str, bool | str] | Resampling, Coefficients] = field(default_factory=dict)
 
     @classmethod

@@ -23,8 +23,13 @@ class Relaxed(Fitted):
     def __reduce__(self) -> tuple[type, tuple]:
         return Relaxed, (self.analysis, self.u, self.cov_type, self.correction)
 
-    @cached_property
+    @property
     def weights(self) -> Relaxation:
+        if self.u not in self.analysis.relaxations:
+            self.analysis.relaxations[self.u] = self._weigh()
+        return self.analysis.relaxations[self.u]
+
+    def _weigh(self) -> Relaxation:
         analysis, u, envelope = self.analysis, self.u, self.envelope
         data, standard = self.problem.pooled, analysis.estimate(self.r)
         first, constraints = data.k - data.p, data.p * (data.r - u)
@@ -37,15 +42,15 @@ class Relaxed(Fitted):
         with single_threaded():
             departure = Departure(envelope, model_root)
             eta = envelope.frame_mean(data.coordinates)[first:, :u]
-            distance = departure.misfit(self._difference(envelope)[first:], eta, data.strata.within_df)
+            distance = departure.distance(self._difference(envelope)[first:], eta, data.strata.within_df)
             dispersion = max(departure.dispersion(sandwich_root), 1)
         misfits = [
             Misfit((fitted[u] - fitted[data.r]) / bartlett / constraints, constraints),
             # The errors that measure the distance are themselves estimated from the units.
-            Misfit(distance.ratio / bartlett, 1 / (1 / distance.df + 1 / data.n_clusters[-1])),
+            Misfit(distance.observed / distance.expected / bartlett, 1 / (1 / distance.df + 1 / data.n_clusters[-1])),
         ]
         weakest = (fitted.get(u - 1, fitted[u]) - fitted[u]) / data.p
-        return relax(misfits, weakest / bartlett / dispersion, data.n_rows)
+        return relax(misfits, weakest / bartlett / dispersion, data.n_rows).at_least(distance.least_weight)
 
     def _difference(self, frame: Estimate) -> Array:
         """(k, r): standard less envelope."""

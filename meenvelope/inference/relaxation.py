@@ -19,6 +19,7 @@ from meenvelope.inference.uncertainty import Uncertainty
 _VIOLATIONS = np.geomspace(1e-3, 1e7, 500)  # the grid for λ, from no visible effect to w = 1 in seven digits
 _EXACT_ODDS = 0.1  # for an exact envelope, for each multiple of BIC's penalty by which its weakest direction clears it
 _CLEAREST = 8  # multiples of that penalty: a stronger signal says no more about the directions left out
+_TOLERATED_LOSS = 0.01  # of the standard model's MSE; the jumps of the chosen envelope can cost ten times as much again
 _WIDEST_TILT = 1.0  # the variance of an angle that nothing determines
 
 
@@ -27,6 +28,13 @@ class Relaxation:
     weight: float  # E[w]: the standard model's share in the estimates
     variance: float  # Var[w]
     error_weight: float  # its share in the errors
+
+    def at_least(self, weight: float) -> "Relaxation":
+        """With the envelope's share 1 - w scaled down, for every λ alike, if that is needed to reach `weight`."""
+        if self.weight >= weight:
+            return self
+        square = ((1 - weight) / (1 - self.weight)) ** 2
+        return Relaxation(weight, square * self.variance, 1 - square * (1 - self.error_weight))
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,24 @@ class Misfit:
     df: float
 
 
+@dataclass(frozen=True)
+class Distance:
+    """The mean square of the difference between the two estimates, in the standard model's errors."""
+
+    observed: float
+    expected: float  # if the envelope were exact
+    df: float  # the effective number of directions in which they differ
+
+    @property
+    def least_weight(self) -> float:
+        """The w below which Stein's estimate of the added MSE, (1 - w)² observed - 2 (1 - w) gain, is too high.
+
+        Shrinking is sure to gain only in more than two directions.
+        """
+        gain, observed = self.expected * max(1 - 2 / max(self.df, 1), 0), max(self.observed, TINY)
+        return 1 - (gain + float(np.sqrt(gain**2 + _TOLERATED_LOSS * observed))) / observed
+
+
 def _posterior(misfit: Misfit, clarity: float, penalty: float) -> Relaxation:
     """The prior has median λ = clarity x penalty and a tail like 1 / λ², besides a mass at zero."""
     median = clarity * penalty
@@ -45,7 +71,8 @@ def _posterior(misfit: Misfit, clarity: float, penalty: float) -> Relaxation:
     fit = -misfit.df / 2 * (np.log1p(violations) + misfit.ratio / (1 + violations))
     chance, w = special.softmax(fit + np.log(prior + TINY)), violations / (1 + violations)
     # The errors move faster than the estimates, because the envelope's own leave out that it was chosen to fit.
-    return Relaxation(float(chance @ w), float(chance @ (w - chance @ w) ** 2), float(1 - chance @ (1 - w) ** 2))
+    moments = np.clip([chance @ w, chance @ (w - chance @ w) ** 2, 1 - chance @ (1 - w) ** 2], 0, 1)
+    return Relaxation(*map(float, moments))
 
 
 def relax(misfits: list[Misfit], weakest: float, n_rows: float) -> Relaxation:
@@ -79,7 +106,7 @@ class Departure:
         """The mean ratio of another covariance, from its (p, r, t) root, to the model-based one."""
         return float(np.mean(np.sum(self._standardized(other_root) ** 2, axis=1)))
 
-    def misfit(self, difference: Array, eta: Array, within_df: float) -> Misfit:
+    def distance(self, difference: Array, eta: Array, within_df: float) -> Distance:
         """The (p, r) difference against its covariance if the envelope, with this (p, u) η, were exact."""
         (_, r, t), u, spread = self._root.shape, self._envelope.u, self._envelope.spread
         # What Σ_ε alone leaves unknown of each angle of the envelope; in the frame, angles scale by the spreads.
@@ -89,8 +116,9 @@ class Departure:
         excused = np.einsum("il,ac,ic,bc->aibl", np.eye(r - u), eta, tilt, eta, optimize=True)
         constraints = outside @ outside.T + excused.reshape(len(outside), -1)
         noise = self._standardized(self._root) @ outside.T @ psd_inverse_root(constraints)
-        expected, observed = np.sum(noise**2), np.sum(self._standardized(difference[:, :, None]) ** 2)
-        return Misfit(observed / max(expected, TINY), expected**2 / max(np.sum((noise.T @ noise) ** 2), TINY))
+        expected, observed = np.sum(noise**2), np.mean(self._standardized(difference[:, :, None]) ** 2)
+        df = expected**2 / max(np.sum((noise.T @ noise) ** 2), TINY)
+        return Distance(float(observed), max(float(expected) / len(noise), TINY), float(df))
 
 
 def blend(envelope: Estimate, standard: Estimate, weight: float) -> Estimate:

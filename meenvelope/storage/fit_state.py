@@ -15,6 +15,7 @@ from meenvelope.fitting.options import Options, check_dimension, check_errors
 from meenvelope.fitting.problem import Problem
 from meenvelope.fitting.relaxed import Relaxed, relaxed
 from meenvelope.fitting.structures import serial_structure
+from meenvelope.inference.relaxation import Relaxation
 from meenvelope.inference.resampling.draws import Replicates
 from meenvelope.storage import fields
 from meenvelope.storage.design_state import read_design, write_design
@@ -24,6 +25,7 @@ _METHODS = ("ml", "em")
 _OPTIONS = ("u", "method", "reml", "n_boot", "seed", "n_jobs", "maxiter", "em_tol", "cv_folds", "lrt_alpha")
 _OPTIMIZER = ("method", "steps", "starts", "gradient_norm", "message", "converged")
 _RESULTS = ("u", "cov_type", "correction")
+_RELAXATION = ("weight", "variance", "error_weight")
 _ESTIMATE = ("params", "axes", "spread", "scale")
 _PLAN = ("u", "kind", "target", "n_boot", "seed", "search")
 _REPLICATES = ("draws", "u", "params", "cov_resid")
@@ -72,6 +74,7 @@ def write_fit(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
     analysis = fitted.analysis
     design, design_arrays = write_design(fitted.design)
     writer = _Writer(fitted.design)
+    relaxations = {fitted.u: fitted.weights} if isinstance(fitted, Relaxed) else {}
     meta = {
         "design": design,
         "standardize": analysis.problem.standardize,
@@ -81,6 +84,7 @@ def write_fit(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "fits": writer.maxima(analysis.maxima),
         "later_fits": None if analysis.wider_maxima is None else writer.maxima(analysis.wider_maxima),
         "reml_fits": [writer.estimate(estimate) for estimate in analysis.restricted.values()],
+        "relaxations": [{"u": u, **_pick(one, _RELAXATION)} for u, one in (relaxations | analysis.relaxations).items()],
         "cv": None
         if analysis.cv_deviance is None
         else {"deviance": writer.array(analysis.cv_deviance), "skipped": analysis.cv_skipped},
@@ -199,6 +203,12 @@ def _optimizer(entry: dict[str, Any]) -> OptimizerRecord:
     )
 
 
+def _relaxation(entry: dict[str, Any]) -> Relaxation:
+    shares = [fields.number(name, entry[name]) for name in _RELAXATION]
+    fields.require(all(0 <= share <= 1 for share in shares), "a relaxation is not between 0 and 1")
+    return Relaxation(*shares)
+
+
 def _options(entry: dict[str, Any], r: int) -> Options:
     return Options(
         u=check_dimension(entry["u"], r),
@@ -225,6 +235,8 @@ def read_fit(meta: dict[str, Any], arrays: Mapping[str, Array]) -> Fitted:
     if meta["later_fits"] is not None:
         analysis.wider_maxima = reader.maxima(meta["later_fits"])
     analysis.restricted = {estimate.u: estimate for estimate in map(reader.estimate, meta["reml_fits"])}
+    for entry in meta.get("relaxations", ()):
+        analysis.relaxations[reader.dimension("u", entry["u"])] = _relaxation(entry)
     if options.u == "cv":
         analysis.cv_deviance = reader.array(meta["cv"], "deviance", reader.r + 1, finite=False)
         analysis.cv_skipped = check_count("skipped", meta["cv"]["skipped"], 0)

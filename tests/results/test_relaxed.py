@@ -11,6 +11,7 @@ from studies import logged_castle, model_of, prose
 import meenvelope
 from meenvelope import MixedEnvelope
 from meenvelope.comparison import subset_study
+from meenvelope.inference.relaxation import Distance
 from meenvelope.simulation import simulate
 
 
@@ -33,6 +34,34 @@ def test_estimates_move_as_far_as_the_data_demand():
         assert (res.relaxation, res.standard.relaxation) == (0, 1)
     assert (fits[0].relaxed.bse / fits[0].standard.bse).iloc[1:].to_numpy().mean() < 0.7
     assert_allclose(fits[2].relaxed.bse, fits[2].standard.bse, rtol=0.02)
+
+
+def test_in_one_direction_the_estimates_stay_within_a_tenth_of_an_error():
+    data, truth = simulate(200, 2, 1, 1, 1, rng=1)
+    res = model_of(data, truth).fit(1, cov_type="asymptotic", correction=False)
+    envelope, relaxed = (
+        ((one.params - res.standard.params) / res.standard.bse).loc["x1"] for one in (res, res.relaxed)
+    )
+    assert np.mean(envelope**2) > 0.1
+    assert np.sqrt(np.mean(relaxed**2)) == pytest.approx(0.1, rel=0.01)
+
+
+@pytest.mark.parametrize("df", [3, 10, 100])
+@pytest.mark.parametrize("violation", [0, 1, 3, 30])
+def test_the_least_weight_never_loses_much_in_a_normal_model(df, violation):
+    noise = np.random.default_rng(df).normal(size=(4000, df))
+    standard = np.sqrt(violation) + noise
+    weights = np.array([max(Distance(np.mean(one**2), 1, df).least_weight, 0) for one in standard])
+    errors = weights[:, None] * standard - np.sqrt(violation)
+    assert np.mean(errors**2) / np.mean(noise**2) < (1.03 if violation else 1.5 / df)
+
+
+def test_a_saved_relaxation_outlives_a_change_of_the_rule(tmp_path, monkeypatch):
+    res = violated(0.3)[0]
+    res.relaxed.save(tmp_path / "fit")
+    monkeypatch.setattr(Distance, "least_weight", 1.0)
+    assert violated(0.3)[0].relaxed.relaxation == 1
+    assert meenvelope.load(tmp_path / "fit").relaxation == res.relaxed.relaxation < 1
 
 
 def test_intervals_cover_where_the_envelope_s_do_not():
