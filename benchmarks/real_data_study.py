@@ -1,6 +1,6 @@
 """Coverage and squared error of the envelope, relaxed and standard results on studies drawn from real subjects.
 
-    python benchmarks/real_data_study.py [--pbcseq FILE] [--crime FILE] [--ywc FILE] [--star10 FILE]
+    python benchmarks/real_data_study.py [--pbcseq FILE] [--crime FILE] ...  # any name in MODELS
     python benchmarks/real_data_study.py --csv FILE --formula "y1 + y2 ~ arm + t + (1 | id)" --partial arm
 
 Coverage: draw subjects with replacement, and take the standard fit to all of them as the truth.
@@ -48,6 +48,12 @@ MODELS = {
         ["final.primed"],
     ),
     "star10": ("math + read ~ C(grade) + cltype + sx + (1 | id)", ["cltype"]),
+    # These five had no part in choosing the relaxation's constants.
+    "snmesp": ("n + w + y + i + k ~ I(year - 1983) + I((year - 1983) ** 2) + (1 | firm)", ["I((year - 1983) ** 2)"]),
+    "laborsupply": ("lnhr + lnwg ~ kids + age + disab + (1 | id)", ["kids"]),
+    "sumhes": ("np.log(gdp) + np.log(pop) + sr ~ opec + com + I(year - 1960) + (1 | country)", ["opec", "com"]),
+    "scotssec": ("verbal + attain ~ sex + social + (1 | primary)", ["sex"]),
+    "exam": ("normexam + standLRT ~ sex + schgend + (1 | school)", ["schgend"]),
 }
 
 

@@ -6,10 +6,12 @@ Each case runs in a fresh process, whose peak memory includes making the data. P
 installed are skipped. pbcseq and ywc come from the R packages survival and pan unless a file is given.
 """
 
+from functools import partial
+
 import numpy as np
 import peers
 from peers import timed
-from timing import against, in_fresh_process, model_of, peak_megabytes, run_cases
+from timing import against, in_fresh_process, in_turns, model_of, peak_megabytes, run_cases
 from workloads import SLOPES, WITH_CHOL, default_analyses, pbc_model
 
 from meenvelope import MixedEnvelope
@@ -59,10 +61,14 @@ def missing(args):
 def one_response(args):
     for n, repeats in ((1_000, 5), (100_000, 3)):
         data, truth = simulate(n, 1, 2, 2, 1, visits=5, rng=0)
-        seconds, results = timed(lambda data=data, truth=truth: model_of(data, truth).fit(1), repeats)
+
+        def fit(data=data, truth=truth):
+            return model_of(data, truth).fit(1)
+
+        seconds, results = timed(fit, repeats)
         print(f"One response, {n:,} subjects, slopes: {seconds:.3g} s")
         against("lme4", peers.r_fit("lme4", data), seconds, results.llf)
-        against("mixedlm-rs", peers.mixedlm_rs(data, repeats), seconds, results.llf)
+        in_turns("mixedlm-rs", fit, repeats, partial(peers.mixedlm_rs, data, repeats))
 
 
 def million_rows(args):

@@ -6,11 +6,12 @@ Our times include the formula. pbcseq and egsingle come from the R packages surv
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import peers
 from peers import timed
-from timing import against, in_fresh_process, model_of, peak_megabytes, run_cases
+from timing import against, in_fresh_process, in_turns, model_of, peak_megabytes, run_cases
 
 from meenvelope import MixedEnvelope
 from meenvelope.simulation import simulate
@@ -23,9 +24,12 @@ def serial(args):
     data["year"], formula = data["day"] / 365.25, "np.log(bili) ~ trt + age + sex + year"
     for peer, re_formula in (("nlme.gls", "0"), ("nlme.lme", "1 + year")):
         options = {"groups": "id", "re_formula": re_formula, "time": "year", "residual": "car1"}
-        seconds, results = timed(lambda o=options: MixedEnvelope.from_formula(formula, data, **o).fit(1), 9)
-        print(f"pbcseq, one response, car1, random {re_formula}: {seconds:.3g} s")
-        against(peer, peers.r_fit(peer, data), seconds, results.llf)
+
+        def fit(options=options):
+            return MixedEnvelope.from_formula(formula, data, **options).fit(1)
+
+        print(f"pbcseq, one response, car1, random {re_formula}")
+        in_turns(peer, fit, 9, partial(peers.r_fit, peer, data))
 
 
 def trial(n, r, visits):

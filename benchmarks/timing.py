@@ -5,6 +5,7 @@ import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
+from peers import timed
 from reporting import command_line
 
 from meenvelope import MixedEnvelope
@@ -28,6 +29,19 @@ def against(name, peer, seconds, llf):
         raise SystemExit(f"{name} found a higher log-likelihood: {peer[1]} against {llf}")
     verdict = "agrees" if abs(llf - peer[1]) <= 0.01 else f"is {llf - peer[1]:.3f} lower"
     print(f"  {name}: {peer[0]:.3g} s, {peer[0] / seconds:,.2f} times ours; its log-likelihood {verdict}")
+
+
+def in_turns(name, work, repeats, peer, n_turns=7):
+    """For close contests: ours and the peer take turns, so that they meet the same load. The median turn counts."""
+    turns = []
+    for _ in range(n_turns):
+        seconds, results = timed(work, repeats)
+        if (theirs := peer()) is None:
+            return against(name, None, seconds, results.llf)
+        turns.append((theirs[0] / seconds, seconds, theirs))
+    _, seconds, theirs = sorted(turns)[n_turns // 2]
+    against(name, theirs, seconds, results.llf)
+    print(f"    ours {seconds:.3g} s; turns from {min(turns)[0]:.2f} to {max(turns)[0]:.2f}")
 
 
 def model_of(data, truth):
