@@ -86,8 +86,9 @@ def subset_study(
     -------
     DataFrame
         Rows ``envelope`` and ``relaxed``. ``mse_ratio`` is the mean, over the coefficients in the envelope, of
-        each one's mean squared error over the standard model's; below 1 is a gain. ``mc_error`` is what more
-        runs would remove. ``n_runs`` leaves out the runs in which either part lost a factor level.
+        each one's mean squared error over the standard model's; below 1 is a gain. It is estimated from a
+        difference of squares, so it can fall below zero. ``mc_error`` is what more runs would remove. ``n_runs``
+        leaves out the runs in which either part lost a factor level.
     """
     checked_design(model)
     n, n_runs = model._problem.working.units.count, check_count("n_runs", n_runs, 2)
