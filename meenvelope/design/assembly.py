@@ -193,8 +193,8 @@ def _notes_on_rows(matrices: Matrices, inputs: Inputs, times: pd.Series | None, 
     others = [part.values[:, j] for part in (matrices.x, matrices.z) for j in part.varying]
     others += [] if group is None else [group]
     others += [] if times is None else [pd.factorize(times)[0]]
-    rows = Rows(matrices.y.values, others, inputs.table, inputs.positions)
-    return notes + note_on_repeated_rows(rows, group, index)
+    rows = Rows(matrices.y.values, others, inputs.table, inputs.positions, group)
+    return notes + note_on_repeated_rows(rows, index)
 
 
 def _notes_on_levels(inputs: Inputs, group: Array) -> list[str]:

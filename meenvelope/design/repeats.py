@@ -15,6 +15,7 @@ _BEYOND_CHANCE = 10  # times the ties expected among independent rows; a subject
 _LEAST_SHARE = 0.25  # of the pairs of rows that differ in nothing else, for ties in one response to count
 _TRIAL_ROWS = 20_000  # of large data, to learn whether their ties are all by chance
 _CHUNK_ROWS = 32_768  # stay in the processor's cache
+_LONGEST_RUN = 24  # rows of a subject: with more, sorting is quicker than comparing each row with its neighbours
 
 
 def note_on_repeated_times(absent: Array, group: Array, labels: pd.Index, time: pd.Series) -> list[str]:
@@ -25,7 +26,7 @@ def note_on_repeated_times(absent: Array, group: Array, labels: pd.Index, time: 
     in_runs = len(group) - np.count_nonzero(same_subject) == len(labels)
     if in_runs and not (same_subject & ~(numbers[1:] > numbers[:-1])).any():
         return []
-    rows = _possible_ties([group, numbers])
+    rows = _possible_ties([group, numbers], group)
     rows = rows[time.iloc[rows].notna().to_numpy()]
     visits = _number_rows([group[rows], numbers[rows]])
     repeats = rows[pd.Series(visits).duplicated().to_numpy()]
@@ -52,15 +53,16 @@ class Rows:
     others: list[Array]  # each (N,): all else that the model knows of a row
     table: Table | None  # the user's, with the columns that the model does not use
     positions: Array | None  # (N,) in the table
+    subjects: Array | None  # (N,) codes, which are also among `others`
 
     def take(self, rows: Array) -> "Rows":
-        positions = None if self.positions is None else self.positions[rows]
-        return Rows(self.y[rows], [column[rows] for column in self.others], self.table, positions)
+        positions, subjects = (None if codes is None else codes[rows] for codes in (self.positions, self.subjects))
+        return Rows(self.y[rows], [column[rows] for column in self.others], self.table, positions, subjects)
 
 
-def note_on_repeated_rows(rows: Rows, subjects: Array | None, index: pd.Index) -> list[str]:
-    """Count the rows that equal an earlier one. `subjects` are their (N,) codes."""
-    if subjects is not None and len(index) > 2 * _TRIAL_ROWS:
+def note_on_repeated_rows(rows: Rows, index: pd.Index) -> list[str]:
+    """Count the rows that equal an earlier one."""
+    if (subjects := rows.subjects) is not None and len(index) > 2 * _TRIAL_ROWS:
         sampled = scattered(subjects.max() + 1) < _TRIAL_ROWS / len(index)
         repeats, in_every_column = _find_repeats(rows.take(np.flatnonzero(sampled[subjects])))
         if in_every_column and not len(repeats):
@@ -78,7 +80,7 @@ def note_on_repeated_rows(rows: Rows, subjects: Array | None, index: pd.Index) -
 def _find_repeats(rows: Rows) -> tuple[Array, bool]:
     """Return their positions, and whether coarse responses made it necessary to compare every column of the table."""
     columns = [*rows.y.T, *rows.others]
-    tied = _possible_ties(columns)
+    tied = _possible_ties(columns, rows.subjects)
     numbers = _number_rows([column[tied] for column in columns])
     repeats = tied[pd.Series(numbers).duplicated().to_numpy()]
     if not len(repeats) or _is_beyond_chance(rows, repeats):
@@ -105,9 +107,23 @@ def _keys(columns: list[Array]) -> Array:
     return keys
 
 
-def _possible_ties(columns: list[Array]) -> Array:
-    """Return the positions of all rows that equal another, and perhaps of a few more."""
+def _longest_run(subjects: Array) -> int:
+    """The most rows of one subject, if each subject's rows are together; else all the rows."""
+    sizes = np.bincount(subjects)
+    in_runs = np.count_nonzero(subjects[1:] != subjects[:-1]) + 1 == np.count_nonzero(sizes)
+    return int(sizes.max()) if in_runs else len(subjects)
+
+
+def _possible_ties(columns: list[Array], subjects: Array | None) -> Array:
+    """Return the positions of all rows that equal another, and perhaps of a few more. Equal rows share a subject."""
     keys = _keys(columns)
+    if subjects is not None and (longest := _longest_run(subjects)) <= _LONGEST_RUN:
+        is_tied = np.zeros(len(keys), dtype=bool)
+        for lag in range(1, longest):
+            same = keys[lag:] == keys[:-lag]
+            is_tied[lag:] |= same
+            is_tied[:-lag] |= same
+        return np.flatnonzero(is_tied)
     ordered = np.sort(keys)
     tied = ordered[1:][ordered[1:] == ordered[:-1]]
     return np.flatnonzero(pd.Series(keys).isin(tied)) if len(tied) else np.empty(0, dtype=np.intp)

@@ -44,6 +44,12 @@ def test_doubled_rows_in_large_data(digits, copies):
     assert build(formula, doubled).notes[0].startswith(f"{repeats:,} of ")
 
 
+@pytest.mark.parametrize("order", ["id", "y1"])
+def test_a_subjects_last_row_repeats_its_first(order):
+    data = pd.concat([DATA, DATA.groupby("id").head(1)]).sort_values(order, kind="stable")
+    assert build(data=data).notes[0].startswith("40 of 200 rows repeat")
+
+
 def test_doubled_rows_in_arrays():
     data = pd.concat([DATA, DATA])
     (note,) = from_arrays(data[["y1", "y2"]], data[["dose"]], data["id"]).notes
