@@ -12,6 +12,8 @@ from meenvelope._typing import Array
 from meenvelope.estimation.linalg import transposed
 
 _TOLERANCE, _MAX_STEPS = 1e-2, 60  # in deviance: the minima only start exact climbs
+# Starts that stop on one plateau would each get an exact climb. With few responses, finishing them here is cheaper.
+_FINE_TOLERANCE, _FEW_RESPONSES = 1e-4, 15
 _BATCH_CELLS = 2**20  # of the Hessians that are built at once
 _START_DAMPING, _LEAST_DAMPING = 0.02, 1e-3  # a random start is seldom where the Hessian is positive definite
 _HOPELESS_DAMPING = 1e4  # at which steps no longer move
@@ -60,6 +62,7 @@ class LogDeterminants:
         if size == 0:
             return bases, values
         damping = np.full(len(bases), _START_DAMPING)
+        tolerance = _FINE_TOLERANCE if r <= _FEW_RESPONSES else _TOLERANCE
         batch = max(1, _BATCH_CELLS // size**2)
         active = np.flatnonzero(np.isfinite(values))
         for _ in range(_MAX_STEPS):
@@ -79,7 +82,7 @@ class LogDeterminants:
             achieved = values[active] - trial_values
             better = achieved > 0
             bases[active[better]], values[active[better]] = trial[better], trial_values[better]
-            finished = gains * (1 + _HIDDEN_GAIN * damping[active]) < _TOLERANCE
+            finished = gains * (1 + _HIDDEN_GAIN * damping[active]) < tolerance
             damping[active] *= np.where(
                 achieved > _GOOD_STEP * gains, _AFTER_GOOD, np.where(better, _AFTER_FAIR, _AFTER_BAD)
             )

@@ -18,7 +18,7 @@ from meenvelope.estimation.search.grassmann import LogDeterminants, distances
 SAME_SUBSPACE = 0.05  # a distance: about three degrees
 _MOSTLY = 0.5  # the share of an effect's information that assigns it to a stratum
 _STEP_BUDGET = 2e4  # microseconds for one step from all the starts
-_NEW_BEST = 1e-2  # in deviance: the tolerance of the minima
+_NEW_BEST = 1e-2  # in deviance: the coarser tolerance of the minima
 _MOST_EXCHANGES = 100  # far more than can be screened exist at large r
 _EXCHANGE_ROUNDS = 5  # the best subspace has nearly always settled after two
 _NEIGHBOUR_STARTS = 12  # the most promising neighbours that are minimised from
