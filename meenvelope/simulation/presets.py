@@ -99,7 +99,8 @@ def accord_like(*, rng: Any = None, time_course: bool = False) -> tuple[pd.DataF
 
     Of 2,054 subjects, 1,156 have all four visits. Blood pressure is missing at 5% of visits and each other
     outcome at 1%. The parameters are invented and fixed: ``u`` is 2, and half of each outcome's variance
-    lies between subjects.
+    lies between subjects. The outcomes' correlations have tied eigenvalues, so the data for one seed can differ
+    between processors.
 
     Parameters
     ----------
