@@ -22,9 +22,7 @@ def note_on_repeated_times(absent: Array, group: Array, labels: pd.Index, time: 
     """Count the rows whose subject and time an earlier row has. `absent` marks the (N, r) missing responses."""
     values = time.cat.codes.where(time.notna()) if isinstance(time.dtype, pd.CategoricalDtype) else time
     numbers = values.array.asi8 if values.dtype.kind in "mM" else values.to_numpy()
-    same_subject = group[1:] == group[:-1]
-    in_runs = len(group) - np.count_nonzero(same_subject) == len(labels)
-    if in_runs and not (same_subject & ~(numbers[1:] > numbers[:-1])).any():
+    if _are_in_runs(group, len(labels)) and not ((group[1:] == group[:-1]) & ~(numbers[1:] > numbers[:-1])).any():
         return []
     rows = _possible_ties([group, numbers], group)
     rows = rows[time.iloc[rows].notna().to_numpy()]
@@ -107,11 +105,15 @@ def _keys(columns: list[Array]) -> Array:
     return keys
 
 
+def _are_in_runs(subjects: Array, n_subjects: int) -> bool:
+    """Whether each subject's rows are together."""
+    return int(np.count_nonzero(subjects[1:] != subjects[:-1])) + 1 == n_subjects
+
+
 def _longest_run(subjects: Array) -> int:
     """The most rows of one subject, if each subject's rows are together; else all the rows."""
     sizes = np.bincount(subjects)
-    in_runs = np.count_nonzero(subjects[1:] != subjects[:-1]) + 1 == np.count_nonzero(sizes)
-    return int(sizes.max()) if in_runs else len(subjects)
+    return int(sizes.max()) if _are_in_runs(subjects, int(np.count_nonzero(sizes))) else len(subjects)
 
 
 def _possible_ties(columns: list[Array], subjects: Array | None) -> Array:
