@@ -32,6 +32,14 @@ class Slab:
         weights = None if self.weights is None else own(self.weights)
         return Slab(self.responses[chosen], own(self.rows), self.y[chosen], weights, self.group)
 
+    def x(self, design: Design) -> Array:
+        """(B, M, K) predictors."""
+        return design.x[self.rows]
+
+    def z(self, design: Design, depth: int) -> Array:
+        """(B, M, q) random terms of a level."""
+        return design.levels[depth].z[self.rows]
+
 
 def indicators(codes: Array, count: int) -> sparse.csr_array:
     """(N, count), for `totals`. A code of -1 has no column."""

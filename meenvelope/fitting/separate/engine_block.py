@@ -79,7 +79,8 @@ class EngineModel:
 
     def _kept(self, slab: Slab, i: int) -> Array:
         kept = self.design.kept_columns
-        root, square = triangular_root(self.design.x[own_rows(slab, i)[1]][:, kept]), np.zeros((kept.sum(),) * 2)
+        x = slab.take(np.array([i])).x(self.design)[0, own_rows(slab, i)[0]]
+        root, square = triangular_root(x[:, kept]), np.zeros((kept.sum(),) * 2)
         square[: len(root)] = root
         kept[kept.copy()] = independent_columns(square[None])[0]
         return kept

@@ -42,7 +42,7 @@ class KernelModel:
 
     def batch(self, slab: Slab) -> WorkingBatch:
         design, weights = self.design, np.ones((1, slab.y.shape[1])) if slab.weights is None else slab.weights
-        x, z = design.x[slab.rows][..., self.columns], design.z[slab.rows]
+        x, z = slab.x(design)[..., self.columns], slab.z(design, 0)
         return WorkingBatch(BatchRows(x, z, slab.y, weights, slab.group, len(design.group_labels)), self.z_basis)
 
     def solve(self, slab: Slab) -> Solution:
