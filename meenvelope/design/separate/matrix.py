@@ -184,6 +184,10 @@ def evaluate(
     return WideMatrix(np.hstack(blocks), np.arange(len(index)), names), dict(zip(names, (one for _, one in operands)))
 
 
+def has_weight_for_each_cell(given: Any) -> bool:
+    return isinstance(given, Mapping) or (np.ndim(given) == 2 and np.shape(given)[1] > 1)
+
+
 def read_weights(given: Any, responses: WideMatrix, table: Table, selected: Array) -> WideMatrix:
     """A column for each response: by name if both have names, else by position."""
     if isinstance(given, Mapping):
