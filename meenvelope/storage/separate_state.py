@@ -10,9 +10,11 @@
     Null, or a rows x responses matrix: {"dense": arrays of (responses, rows), one below another} or {"sparse": the
     arrays of data, indices and pointers by column}.
 ``solution``
-    An array for each number of `Solution`, and for its texts a vector.
+    Arrays with the responses first: ``params``, ``kept``, ``spread``, ``roots``, ``serial``, ``deviance``, ``n_rows``,
+    ``n_subjects`` and ``singular``; and the vectors of text ``reason`` and ``doubt``.
 ``shrunken``
-    For each envelope that was computed, by its digest, an array for each field of `Shrunken`.
+    For each envelope that was computed, by its digest, the arrays ``estimate``, ``std_err``, ``lfsr``, ``loadings``,
+    ``material``, ``seen``, ``kept``, ``weight`` and ``n_units``.
 ``reml``, ``cov_type``, ``correction``, ``n_jobs``
     As given to ``fit``.
 """
@@ -41,8 +43,6 @@ from meenvelope.storage.design_state import read_design, write_design
 from meenvelope.storage.packing import NotPlain, Packer
 from meenvelope.storage.unpacking import Unpacker
 
-_TEXTS = ("reason", "doubt")
-
 
 def _write_matrix(key: str, matrix: WideMatrix | None, arrays: dict[str, Any]) -> dict[str, list[str]] | None:
     """A memmap is read one piece at a time."""
@@ -59,28 +59,52 @@ def _write_matrix(key: str, matrix: WideMatrix | None, arrays: dict[str, Any]) -
     return {"sparse" if is_sparse else "dense": list(named)}
 
 
+def _packed(packer: Packer, **values: Any) -> dict[str, Any]:
+    """The keywords are the file's keys, which stay as they are when a field is renamed."""
+    return {key: packer.value(one) for key, one in values.items()}
+
+
+def _write_solution(solution: Solution, packer: Packer) -> dict[str, Any]:
+    texts = {"reason": solution.reason, "doubt": solution.doubt}
+    return _packed(
+        packer,
+        params=solution.params,
+        kept=solution.kept,
+        spread=solution.spread,
+        roots=solution.roots,
+        serial=solution.serial,
+        deviance=solution.deviance,
+        n_rows=solution.n_rows,
+        n_subjects=solution.n_subjects,
+        singular=solution.singular,
+    ) | {key: packer.vector(pd.Series(one, dtype=object)) for key, one in texts.items()}
+
+
+def _write_shrunken(part: Shrunken, packer: Packer) -> dict[str, Any]:
+    by_response = _packed(packer, estimate=part.estimate, std_err=part.std_err, lfsr=part.lfsr, loadings=part.loadings)
+    by_axis = _packed(packer, material=part.material, seen=part.seen, kept=part.kept)
+    return by_response | by_axis | _packed(packer, weight=part.weight, n_units=part.n_units)
+
+
 def write_separate(fits: SeparateFits) -> tuple[dict[str, Any], dict[str, Any]]:
     data, cells, packer = fits.data, fits.data.cells, Packer()
     design, design_arrays = write_design(data.rows)
     arrays: dict[str, Any] = {f"design/{name}": values for name, values in design_arrays.items()}
     meta: dict[str, Any] = {key: getattr(fits, key) for key in ("reml", "cov_type", "correction", "n_jobs")}
     meta |= {"design": design, "names": list(cells.names), "formula": data.formula, "codes": list(data.codes.items())}
-    meta |= {key: _write_matrix(key, getattr(cells, key, None), arrays) for key in ("y", "weights")} | {"stacked": None}
+    meta |= {"y": None, "weights": None, "stacked": None}
     try:
         meta["baseline"] = packer.value(data.baseline)
         if isinstance(cells, StackedCells):
-            meta["stacked"] = {key: packer.value(getattr(cells, key)) for key in ("owner", "source", "index")}
+            meta["stacked"] = _packed(packer, owner=cells.owner, source=cells.source, index=cells.index)
         else:
             cells.check_unchanged(data.rows)
+            meta["y"] = _write_matrix("y", cells.y, arrays)
+            meta["weights"] = _write_matrix("weights", cells.weights, arrays)
     except NotPlain as error:
         raise ValueError(f"Cannot save the model: its index or baseline holds {error}. Use pickle.") from None
-    meta["solution"] = {
-        key: packer.vector(pd.Series(values, dtype=object)) if key in _TEXTS else packer.value(values)
-        for key, values in vars(fits.solution).items()
-    }
-    meta["shrunken"] = {
-        key: {name: packer.value(one) for name, one in vars(part).items()} for key, part in fits.shrunken.items()
-    }
+    meta["solution"] = _write_solution(fits.solution, packer)
+    meta["shrunken"] = {key: _write_shrunken(part, packer) for key, part in fits.shrunken.items()}
     return {"separate": meta}, arrays | {f"fit/{name}": values for name, values in packer.arrays.items()}
 
 
@@ -114,17 +138,28 @@ def _read_cells(meta: Mapping[str, Any], arrays: Mapping[str, Array], unpacker: 
 
 def _read_solution(entry: Mapping[str, Any], unpacker: Unpacker, design: Design, r: int) -> Solution:
     k, q, serial = len(design.x_names), sum(len(level.z_names) for level in design.levels), serial_structure(design)
-    shapes = {"params": (k,), "kept": (k,), "roots": (q, q), "serial": (serial.size if serial else 0,)}
-    kinds = {"kept": "b", "singular": "b", "n_rows": "i", "n_subjects": "i"}
-    found = {
-        key: fields.array(key, unpacker.value(entry[key]), (r, *shapes.get(key, ())), kinds.get(key, "f"), False)
-        for key in Solution.__dataclass_fields__
-        if key not in _TEXTS
-    }
-    for key in _TEXTS:
-        found[key] = np.array(fields.strings(key, unpacker.vector(entry[key]).tolist(), distinct=False), dtype=object)
-        fields.require(len(found[key]) == r, f"{key} does not match the responses")
-    solution = Solution(**found)
+
+    def numbers(key: str, *shape: int, kind: str = "f") -> Array:
+        return fields.array(key, unpacker.value(entry[key]), (r, *shape), kind, finite=False)
+
+    def texts(key: str) -> Array:
+        found = fields.strings(key, unpacker.vector(entry[key]).tolist(), distinct=False)
+        fields.require(len(found) == r, f"{key} does not match the responses")
+        return np.array(found, dtype=object)
+
+    solution = Solution(
+        params=numbers("params", k),
+        kept=numbers("kept", k, kind="b"),
+        spread=numbers("spread"),
+        roots=numbers("roots", q, q),
+        serial=numbers("serial", serial.size if serial else 0),
+        deviance=numbers("deviance"),
+        n_rows=numbers("n_rows", kind="i"),
+        n_subjects=numbers("n_subjects", kind="i"),
+        singular=numbers("singular", kind="b"),
+        reason=texts("reason"),
+        doubt=texts("doubt"),
+    )
     fitted = solution.take(solution.is_fitted)
     is_finite = all(np.isfinite(one).all() for one in (fitted.params, fitted.roots, fitted.spread, fitted.deviance))
     fields.require(len(fitted.spread) and is_finite and (fitted.spread > 0).all(), "the estimates are not finite")
@@ -132,11 +167,20 @@ def _read_solution(entry: Mapping[str, Any], unpacker: Unpacker, design: Design,
 
 
 def _read_shrunken(entry: Mapping[str, Any], unpacker: Unpacker, r: int) -> Shrunken:
+    def numbers(key: str, *shape: int) -> Array:
+        return fields.array(key, unpacker.value(entry[key]), shape, finite=False)
+
     k = len(unpacker.value(entry["material"]))
-    shapes: dict[str, tuple[int, ...]] = {"loadings": (r, k), "weight": (), "n_units": ()}
-    shapes |= dict.fromkeys(("estimate", "std_err", "lfsr"), (r,)) | dict.fromkeys(("material", "seen", "kept"), (k,))
     return Shrunken(
-        **{key: fields.array(key, unpacker.value(entry[key]), one, finite=False) for key, one in shapes.items()}
+        estimate=numbers("estimate", r),
+        std_err=numbers("std_err", r),
+        lfsr=numbers("lfsr", r),
+        loadings=numbers("loadings", r, k),
+        material=numbers("material", k),
+        seen=numbers("seen", k),
+        kept=numbers("kept", k),
+        weight=numbers("weight"),
+        n_units=numbers("n_units"),
     )
 
 
