@@ -13,6 +13,7 @@ LAYERS = [
     "_",
     "data",
     "formula",
+    "over_time",
     "design",
     "estimation.linalg",
     "estimation.covariance",
@@ -31,7 +32,7 @@ LAYERS = [
     "simulation",
     "datasets",
 ]
-ARRAYS_ONLY = ("estimation", "inference")
+ARRAYS_ONLY = ("over_time", "estimation", "inference")
 MOST_FILES = 16
 
 

@@ -8,32 +8,37 @@ import pytest
 from derivatives import check_derivatives
 from numpy.testing import assert_allclose
 
-from meenvelope.estimation.covariance.by_visit import ByVisit
 from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.covariance.serial import Serial
-from meenvelope.estimation.covariance.stationary import Autoregressive, Exponential, Independent, Toeplitz
 from meenvelope.estimation.estimate import Estimate, OptimizerRecord
 from meenvelope.estimation.likelihood.curvature import curvature, directions_of, restricted_terms
 from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.rows.source import row_source
 from meenvelope.estimation.rows.working import LevelRows, Rows, Visits, WorkingRows, find_coordinates
 from meenvelope.inference.errors.units import units_of
+from meenvelope.over_time import FORMS
+from meenvelope.over_time.shape import Schedule
+
+
+def serial_of(kind, n_variants=1, gap=1):
+    return Serial(FORMS[kind].build(Schedule(np.arange(4.0), np.array([gap]))), n_variants)
+
 
 R = 2
 BY_RESPONSE, BY_TERM = np.array([[0, 1], [0, 1]]), np.array([[0, 0], [1, 1]])
 # Each level's number of random terms, their blocks, and the serial structure.
 STRUCTURES = {
     "paper": ([2], [None], None),
-    "ar1": ([1], [None], Serial(Autoregressive(1))),
-    "car1 by arm": ([2], [None], Serial(Exponential(1.5), 2)),
-    "toeplitz": ([0], [None], Serial(Toeplitz(4))),
-    "unstructured by arm": ([0], [None], Serial(ByVisit(4), 2)),
-    "variances by arm": ([1], [None], Serial(Independent(), 2)),
+    "ar1": ([1], [None], serial_of("ar1")),
+    "car1 by arm": ([2], [None], serial_of("car1", 2, gap=1.5)),
+    "toeplitz": ([0], [None], serial_of("toeplitz")),
+    "unstructured by arm": ([0], [None], serial_of("unstructured", 2)),
+    "variances by arm": ([1], [None], serial_of(None, 2)),
     "by response": ([2], [BY_RESPONSE], None),
     "two levels": ([2, 2], [None, BY_TERM], None),
     "three levels": ([1, 1, 2], [None] * 3, None),
-    "sites and ar1": ([0, 1], [None] * 2, Serial(Autoregressive(1))),
+    "sites and ar1": ([0, 1], [None] * 2, serial_of("ar1")),
 }
 CROSSED = {"crossed": ([1, 1], [None] * 2, None), "crossed and nested": ([2, 2, 1], [None, BY_TERM, None], None)}
 
@@ -152,3 +157,24 @@ def test_each_unit_s_scores_are_the_gradient_of_its_own_deviance(name, holes):
         return np.array(Evaluation(own, point, mean=mean @ centre.root.T @ point.whitener.T).deviance)
 
     assert np.abs(found - dense.jacobian(deviance, chart.size)).max(axis=1).min() < 1e-5
+
+
+@pytest.mark.parametrize("kind", FORMS)
+def test_a_batch_of_parameters_gives_what_each_gives_alone(kind):
+    rng, serial = np.random.default_rng(0), serial_of(kind, 2)
+    entries = serial.entries(np.array([[0, 1, 2, 3], [0, 3, np.nan, np.nan]]), np.array([[0] * 4, [1] * 4]))
+    batch, slopes = rng.uniform(0.1, 0.3, (2, 3, serial.size)), rng.normal(size=(2, 3, entries.spans[-1].stop))
+    one, slope = batch[1, 2], slopes[1, 2]
+    assert_allclose(serial.matrices(batch, entries)[1, 2], serial.matrices(one, entries))
+    first = dense.jacobian(lambda step: serial.matrices(one + step, entries), serial.size)
+    assert_allclose(serial.jacobian(batch, entries)[1, 2][entries.index], first, atol=1e-8)
+    second = dense.jacobian(lambda step: slope @ serial.jacobian(one + step, entries), serial.size)
+    assert_allclose(serial.second_order(batch, entries, slopes)[1, 2], second, atol=1e-8)
+
+
+def test_in_a_batch_only_the_toeplitz_matrix_that_is_not_positive_definite_is_lost():
+    serial, batch = serial_of("toeplitz"), np.array([[0.5, 0.3, 0.1], [0.9, -0.9, 0.9]])
+    entries = serial.entries(np.array([[0.0, 1]]), np.zeros((1, 2)))
+    assert np.isnan(serial.matrices(batch, entries)).any(axis=(1, 2, 3)).tolist() == [False, True]
+    with pytest.raises(np.linalg.LinAlgError):
+        serial.matrices(batch[1], entries)

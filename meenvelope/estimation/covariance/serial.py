@@ -1,44 +1,20 @@
 """The covariance R of a subject's residuals over its visits.
 
-A *shape* gives each entry of R from a *key*, such as the lag between the two visits. Each *variant*, such as an arm,
-has parameters φ of its own. The first of them sets its variance, and is zero for the first variant, since Σ_ε
-carries the scale.
+Each *variant*, such as an arm, has its own parameters φ of the `Shape`. The first of them sets its variance, and is
+zero for the first variant, since Σ_ε carries the scale. Parameters may have leading axes, for a batch of fits.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import lower_indices, lower_positions
+from meenvelope.over_time.shape import Shape
 
 _ZERO, _ONE = 0, 1  # the entries that padding takes, which come before the keys'
-
-
-class Shape(Protocol):
-    """The arguments are one variant's (size,) φ and (E,) keys."""
-
-    size: int
-    is_markov: bool  # whether a visit depends on the earlier ones only through the last
-    needs_negative_start: bool
-
-    def start(self, correlation: float) -> Array:
-        """A φ with about this correlation between successive visits."""
-
-    def keys(self, first: Array, second: Array, same_row: Array) -> Array:
-        """For pairs of times."""
-
-    def values(self, phi: Array, keys: Array) -> Array:
-        """(E,). Raises LinAlgError where φ gives no covariance matrix."""
-
-    def jacobian(self, phi: Array, keys: Array) -> Array:
-        """(E, size)."""
-
-    def second_order(self, phi: Array, keys: Array, slope: Array) -> Array:
-        """(size, size): the Hessian of slope @ values."""
 
 
 @dataclass(frozen=True)
@@ -69,8 +45,10 @@ class Serial:
         return np.tile(self.shape.start(correlation), self.n_variants)[1:]
 
     def by_variant(self, parameters: Array) -> Array:
-        """(variants, shape.size)."""
-        return np.append(0.0, parameters).reshape(self.n_variants, -1)
+        """(variants, ..., shape.size)."""
+        whole = np.zeros((*parameters.shape[:-1], self.size + 1))
+        whole[..., 1:] = parameters
+        return np.stack(np.split(whole, self.n_variants, axis=-1)) if self.n_variants > 1 else whole[None]
 
     def entries(self, time: Array, variant: Array) -> Entries:
         """For (C, m) times and variants. A time of NaN is padding, which is independent with unit variance."""
@@ -105,23 +83,31 @@ class Serial:
         for i, (phi, keys, span) in enumerate(zip(self.by_variant(parameters), entries.keys, entries.spans)):
             yield phi, keys, span, slice(i * size, (i + 1) * size)
 
-    def _values(self, parameters: Array, entries: Entries) -> Array:
-        values = (self.shape.values(phi, keys) for phi, keys in zip(self.by_variant(parameters), entries.keys))
-        return np.concatenate([[0.0, 1.0], *values])
+    def values(self, parameters: Array, entries: Entries) -> Array:
+        """(..., values). Parameters that the shape does not allow give NaN in a batch, and LinAlgError alone."""
+        values = np.zeros((*parameters.shape[:-1], entries.spans[-1].stop))
+        values[..., _ONE] = 1
+        for phi, keys, rows, _ in self._variants(parameters, entries):
+            values[..., rows] = self.shape.values(phi, keys)
+            if not (is_allowed := self.shape.is_allowed(phi)).all():
+                if parameters.ndim == 1:
+                    raise np.linalg.LinAlgError("the matrix is not positive definite")
+                values[~is_allowed] = np.nan
+        return values
 
     def matrices(self, parameters: Array, entries: Entries) -> Array:
-        return self._values(parameters, entries)[entries.index]
+        return self.values(parameters, entries).take(entries.index, axis=-1)
 
     def jacobian(self, parameters: Array, entries: Entries) -> Array:
-        """(values, size)."""
-        jacobian = np.zeros((entries.spans[-1].stop, self.size + 1))
+        """(..., values, size)."""
+        jacobian = np.zeros((*parameters.shape[:-1], entries.spans[-1].stop, self.size + 1))
         for phi, keys, rows, columns in self._variants(parameters, entries):
-            jacobian[rows, columns] = self.shape.jacobian(phi, keys)
-        return jacobian[:, 1:]
+            jacobian[..., rows, columns] = self.shape.jacobian(phi, keys)
+        return jacobian[..., 1:]
 
     def second_order(self, parameters: Array, entries: Entries, slope: Array) -> Array:
-        """(size, size): the Hessian of slope @ values."""
-        hessian = np.zeros((self.size + 1,) * 2)
+        """(..., size, size): the Hessian of the sum of the values times the (..., values) slopes."""
+        hessian = np.zeros((*parameters.shape[:-1], self.size + 1, self.size + 1))
         for phi, keys, rows, own in self._variants(parameters, entries):
-            hessian[own, own] = self.shape.second_order(phi, keys, slope[rows])
-        return hessian[1:, 1:]
+            hessian[..., own, own] = self.shape.second_order(phi, keys, slope[..., rows])
+        return hessian[..., 1:, 1:]

@@ -1,0 +1,40 @@
+"""The covariances R between a subject's visits that ``residual=`` names. Arrays only.
+
+A structure is a `Shape` and a row of `FORMS`. Every check, table and test of either model reads that row.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+from meenvelope.over_time.decaying import Autoregressive, Exponential
+from meenvelope.over_time.heterogeneous import Heterogeneous
+from meenvelope.over_time.shape import Independent, Schedule, Shape, Stationary
+from meenvelope.over_time.toeplitz import Toeplitz
+from meenvelope.over_time.unstructured import ByVisit
+
+
+class Form(NamedTuple):
+    shape: Callable[[Schedule], Any]
+    # How `time` is read: as any distance, a whole one, a position in the schedule, or a label without an order.
+    time: Literal["distance", "whole", "position", "label"] | None
+    holds: tuple[str, ...] = ()  # the structures that are special cases of it, where both count the same lags
+    by_visit: bool = False  # whether each visit has its own variance
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether there are a few planned visits. Then there are no random terms by default."""
+        return self.time in ("position", "label")
+
+    def build(self, schedule: Schedule) -> Shape:
+        shape = self.shape(schedule)
+        return Heterogeneous(shape, schedule) if self.by_visit and isinstance(shape, Stationary) else shape
+
+
+FORMS: dict[str | None, Form] = {
+    None: Form(Independent, None),
+    "ar1": Form(Autoregressive, "whole", ("car1",)),
+    "car1": Form(Exponential, "distance"),
+    "toeplitz": Form(Toeplitz, "position", ("ar1",)),
+    "unstructured": Form(ByVisit, "label", ("toeplitz",), by_visit=True),
+}
+RESIDUALS = tuple(name for name in FORMS if name)
