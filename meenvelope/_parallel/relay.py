@@ -1,6 +1,7 @@
-"""Carrying the caller's warning filters to another process, and the warnings raised there back."""
+"""Carrying the caller's warning filters and NumPy's error state to a worker, and the warnings raised there back."""
 
 import contextlib
+import copyreg
 import os
 import pickle
 import sys
@@ -12,6 +13,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from meenvelope._parallel.shared import SharedSetting
 from meenvelope._warnings import MeenvelopeWarning, warn
 
@@ -21,8 +24,7 @@ _thread = threading.local()
 
 @dataclass(frozen=True)
 class Raised:
-    text: str
-    category: type[Warning]
+    message: Any  # a Warning
     filename: str
     line: int
     module: str | None
@@ -32,6 +34,27 @@ class Raised:
 def _module_at(filename: str) -> str | None:
     modules = list(sys.modules.items())
     return next((name for name, module in modules if getattr(module, "__dict__", {}).get("__file__") == filename), None)
+
+
+def _rebuilt(kind: type[Exception], arguments: tuple[Any, ...]) -> Exception:
+    return kind.__new__(kind, *arguments)
+
+
+def _portable(raised: Exception) -> Exception:
+    """Pickle calls the constructor with the message, which fails or garbles it if the class has one of its own."""
+    from joblib.externals.loky.backend.reduction import dumps
+
+    def survives() -> bool:
+        with contextlib.suppress(Exception):
+            return str(pickle.loads(dumps(raised))) == str(raised)
+        return False
+
+    if not survives():
+        copyreg.pickle(type(raised), lambda one: (_rebuilt, (type(one), one.args), vars(one)))
+    if survives():
+        return raised
+    # It holds something that cannot be pickled at all.
+    return (UserWarning if isinstance(raised, Warning) else RuntimeError)(f"{type(raised).__name__}: {raised}")
 
 
 @contextlib.contextmanager
@@ -44,7 +67,7 @@ def _recording_by_thread() -> Iterator[None]:
             if getattr(_thread, "raised", None) is None:
                 show(message, category, filename, lineno, *rest)
             else:
-                _thread.raised.append(Raised(str(message), category, filename, lineno, _module_at(filename)))
+                _thread.raised.append(Raised(_portable(message), filename, lineno, _module_at(filename)))
 
         warnings.showwarning = record  # type: ignore[assignment]
         yield
@@ -58,6 +81,9 @@ class Relay:
 
     def __init__(self) -> None:
         self._origin = _IMPORT, os.getpid()
+        self.error_state: dict[str, Any] = dict(np.geterr())  # each thread has its own
+        if not {"call", "log"}.isdisjoint(self.error_state.values()):
+            self.error_state["call"] = np.geterrcall()
         self._filters: list[bytes] = []
         self._shown: dict[Any, Any] = {}  # so that "default" shows each warning once in a run
         for action, *condition in warnings.filters:
@@ -81,14 +107,18 @@ class Relay:
             _thread.raised = []
             try:
                 yield _thread.raised
+            except Exception as error:  # such as a warning that the filters make one
+                if (portable := _portable(error)) is error:
+                    raise
+                raise portable from error
             finally:
                 _thread.raised = None
 
     def repeat(self, raised: list[Raised]) -> None:
         """In the caller, raise a worker's warnings again."""
         for each in raised:
-            if issubclass(each.category, MeenvelopeWarning):
-                warn(each.text, each.category)
+            if isinstance(each.message, MeenvelopeWarning):
+                warn(str(each.message), type(each.message))
             else:
                 module = each.module or each.filename.removesuffix(".py")
-                warnings.warn_explicit(each.text, each.category, each.filename, each.line, module, self._shown)
+                warnings.warn_explicit(each.message, type(each.message), each.filename, each.line, module, self._shown)

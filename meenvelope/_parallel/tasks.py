@@ -75,5 +75,5 @@ def run_tasks(work: Callable[[Task], Outcome], tasks: Sequence[Task], n_jobs: in
 
 def _run_batch(packed: Array, tasks: Sequence[Any]) -> tuple[list[Any], list[Raised]]:
     work, relay = pickle.loads(packed.data)
-    with _working(as_worker=True), relay.recording() as raised:
+    with _working(as_worker=True), np.errstate(**relay.error_state), relay.recording() as raised:
         return [work(task) for task in tasks], raised

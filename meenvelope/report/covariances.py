@@ -12,7 +12,7 @@ from meenvelope.data.time import unit_of
 from meenvelope.design import Design
 from meenvelope.estimation.covariance.level_chart import SINGULAR
 from meenvelope.fitting.fitted import Fitted
-from meenvelope.post.labels import level_name
+from meenvelope.post.labels import level_name, printed
 from meenvelope.post.random.covariances import cov_time, residual_params
 from meenvelope.report.formats.content import Section
 from meenvelope.report.tables import number_section
@@ -24,7 +24,7 @@ def facts(design: Design) -> dict[str, str]:
     if design.re_structure != "unstructured":
         found["Random effects"] = design.re_structure
     if (residual := design.residual) is not None:
-        by = "" if residual.variants is None else f" by {residual.variants.name}"
+        by = "" if residual.variants is None else f" by {printed(str(residual.variants.name), False)}"
         found["Residuals"] = (residual.kind or ("covariances" if residual.is_material else "variances")) + by
     if design.weights is not None:
         found["Weights"] = design.sources.columns.get("weights", "given")
@@ -43,7 +43,8 @@ def _components(fitted: Fitted) -> pd.DataFrame:
 
 def component_names(design: Design) -> list[str]:
     levels = design.levels
-    names = [f"{term} | {level.name}" if len(levels) > 1 else term for level in levels for term in level.z_names]
+    pairs = [(term, level.name) for level in levels for term in level.z_names]
+    names = [f"{printed(term)} | {printed(name)}" if len(levels) > 1 else term for term, name in pairs]
     return list(unique_names([*names, "Residual"]))
 
 
@@ -51,10 +52,11 @@ def over_time(fitted: Fitted) -> list[Section]:
     residual, table = fitted.design.residual, residual_params(fitted.problem, fitted.estimate.serial)
     if residual is None or table is None:
         return []
+    variant_name = str if residual.variants is None else partial(level_name, str(residual.variants.name))
     if residual.kind != "unstructured":
         table = table.T.drop(index=["variance"] * (residual.variants is None))
         table.columns = ["estimate"] if residual.variants is None else table.columns.map(str)
-        return [number_section(f"Residuals: {facts(fitted.design)['Residuals']}", table)]
+        return [number_section(f"Residuals: {facts(fitted.design)['Residuals']}", table, str, variant_name)]
     matrices, found = cov_time(fitted), []
     assert matrices is not None
     visit_name = partial(level_name, str(matrices.columns.name))
@@ -63,10 +65,8 @@ def over_time(fitted: Fitted) -> list[Section]:
         variances = np.diag(matrix)
         values = np.column_stack([matrix / np.sqrt(np.outer(variances, variances)), variances])
         shown = pd.DataFrame(values, matrix.index, list(unique_names([*map(str, matrix.columns), "variance"])))
-        title = "Residual correlation" + ("" if residual.variants is None else f": {variant}")
-        found.append(
-            number_section(title, shown.rename(index=str, columns=str).rename(index=visit_name, columns=visit_name))
-        )
+        title = "Residual correlation" + ("" if residual.variants is None else f": {variant_name(str(variant))}")
+        found.append(number_section(title, shown.rename(index=str), visit_name, visit_name))
     return found
 
 

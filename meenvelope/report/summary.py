@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from meenvelope._arguments import check_choice, check_flag
+from meenvelope._replacing import replacing
 from meenvelope.report.formats import escaping, markup
 from meenvelope.report.formats.content import Content, Section
 from meenvelope.report.formats.longtable import as_longtable
@@ -36,7 +37,9 @@ class Summary:
     ) -> None:
         self._is_one_table = is_one_table  # made for a manuscript: it is complete and styled unasked
         self._lead = [escaping.one_line(paragraph) for paragraph in lead]
-        self._title, self._facts, self._sections = title, dict(facts), list(sections)
+        self._title = escaping.one_line(title)
+        self._facts = {escaping.one_line(name): escaping.one_line(value) for name, value in facts.items()}
+        self._sections = [replace(one, footer=escaping.one_line(one.footer)) for one in sections]
         self._notes = [f"[{i}] {escaping.one_line(note)}" for i, note in enumerate(notes, 1)]
 
     def __str__(self) -> str:
@@ -116,7 +119,7 @@ class Summary:
         return as_longtable(self._captioned(caption), label, standalone)
 
     def _captioned(self, caption: str | None) -> Content:
-        return self._content if caption is None else replace(self._content, title=str(caption))
+        return self._content if caption is None else replace(self._content, title=escaping.one_line(caption))
 
     def as_markdown(self) -> str:
         """Return Markdown, with pipe tables as GitHub and pandoc read them.
@@ -139,7 +142,7 @@ class Summary:
         return as_docx(self._content)
 
     def save(self, path: str | os.PathLike[str], *, caption: str | None = None, label: str | None = None) -> None:
-        """Write the table in the format that the file's name ends in.
+        """Write the table in the format that the file's name ends in. If that fails, an older file stays as it was.
 
         Parameters
         ----------
@@ -148,7 +151,7 @@ class Summary:
         caption, label : str, optional
             As in `as_latex`. The caption serves every format.
         """
-        file, titled = Path(path).expanduser(), copy.copy(self)
+        titled = copy.copy(self)
         titled._title = self._captioned(caption).title
         texts = {
             ".tex": lambda: as_longtable(titled._content, label, False),
@@ -157,12 +160,14 @@ class Summary:
             ".csv": titled.as_csv,
             ".txt": titled.as_text,
         }
-        content = io.BytesIO()
-        if (suffix := check_choice("suffix", file.suffix.lower(), [".docx", *texts])) == ".docx":
+        suffix = check_choice("suffix", Path(path).suffix.lower(), [".docx", *texts])
+        content = io.BytesIO()  # on a full disk, python-docx would leave its archive open
+        if suffix == ".docx":
             titled.as_docx().save(content)
         else:
             content.write(texts[suffix]().encode())
-        file.write_bytes(content.getvalue())
+        with replacing(path) as file:
+            file.write(content.getvalue())
 
     def as_csv(self) -> str:
         """Return the tables one below another, separated by blank lines.

@@ -1,5 +1,7 @@
 """Format numbers into the sections of a summary."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -92,7 +94,10 @@ def selection_section(selection: pd.DataFrame, u: int, criterion: int | str, foo
     )
 
 
-def number_section(title: str, frame: pd.DataFrame) -> Section:
+def number_section(
+    title: str, frame: pd.DataFrame, rows: Callable[[str], str] = printed, columns: Callable[[str], str] = printed
+) -> Section:
+    """`rows` and `columns` give the printed names."""
     values = frame.to_numpy().ravel()
     cells = np.array(format_numbers(values, np.abs(values) / 10), dtype=object).reshape(frame.shape)
-    return Section(title, pd.DataFrame(cells, frame.index, frame.columns).rename(index=printed, columns=printed))
+    return Section(title, pd.DataFrame(cells, frame.index, frame.columns).rename(index=rows, columns=columns))

@@ -11,7 +11,7 @@ from meenvelope.estimation.covariance.variant_chart import FAR_SCALE, log_ratios
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.post import parameters
 from meenvelope.post.comparing.common_covariance import common_covariance_test
-from meenvelope.post.labels import level_name
+from meenvelope.post.labels import level_name, printed
 from meenvelope.report.formats.content import Section
 from meenvelope.report.tables import format_pvalue, number_section
 
@@ -27,7 +27,8 @@ def sections(fitted: Fitted, responses: Sequence[str]) -> list[Section]:
     table = pd.DataFrame(np.sqrt(fitted.estimate.residual_variances.T), fitted.design.response_names, levels)
     statistic, pvalue, df = common_covariance_test(fitted)
     test = f"Test of a common covariance: chi2({df}) = {statistic:.2f}, p-value {format_pvalue(pvalue, 4)}"
-    return [replace(number_section(f"Residual std. dev. by {name}", table.loc[list(responses)]), footer=test)]
+    section = number_section(f"Residual std. dev. by {printed(name)}", table.loc[list(responses)], columns=str)
+    return [replace(section, footer=test)]
 
 
 def notes(fitted: Fitted) -> list[str]:

@@ -55,5 +55,5 @@ class AnovaResults(Printable):
         -------
         Summary
         """
-        with labelled(labels):
+        with labelled(labels, self._anova.fitted.design):
             return anova_summary(self._anova, title)

@@ -474,7 +474,7 @@ class Results(Generic[Model, Fit]):
         effects = Effects.of(self._fitted, factor, by, at, weights, reference, back_transform)
         sides = Sides.of(effects.differences, alternative, margin)
         adjustment = Adjustment("holm", sides=sides).changed(effects.differences, adjust, over)
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return effect_table(effects, adjustment, alpha, title, responses, check_flag("interaction", interaction))
 
     def summary_by_term(
@@ -509,7 +509,7 @@ class Results(Generic[Model, Fit]):
         """
         found = tables.of_terms(self._fitted, terms)
         adjustment = Adjustment("holm", "responses").changed(found, adjust, None)
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return estimates_summary(found, adjustment, alpha, title, responses=None, simultaneous=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -547,7 +547,7 @@ class Results(Generic[Model, Fit]):
         """
         from meenvelope.report.plots import separate
 
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return separate.fractions(self._fitted, responses, ax)
 
     def plot_diagnostics(
@@ -574,5 +574,5 @@ class Results(Generic[Model, Fit]):
         """
         from meenvelope.report.plots import of_fit
 
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return of_fit.diagnostics(self._fitted, responses, ax)

@@ -215,5 +215,5 @@ class BootstrapResults:
         -------
         Summary
         """
-        with labelled(labels):
+        with labelled(labels, self._resampled.design):
             return bootstrap_summary(self._resampled, alpha, method)

@@ -480,7 +480,7 @@ class EnvelopeResults(Results[Model, Fitted]):
         Summary
             Prints as text, shows as HTML in a notebook, and has ``as_latex`` and ``as_csv``.
         """
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return summarize(self._fitted, check_fraction("alpha", alpha), title, terms, responses)
 
     def compare_mixedlm(self, **fit_kwargs: Any) -> MixedLMComparison:
@@ -547,7 +547,7 @@ class EnvelopeResults(Results[Model, Fitted]):
         """
         from meenvelope.report.plots import of_fit
 
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return of_fit.coefficients(self._fitted, terms, alpha, scale, ax)
 
     def plot_se_ratio(self, terms: str | Sequence[str] | None = None, *, ax: "Axes | None" = None) -> "Figure":
@@ -584,7 +584,7 @@ class EnvelopeResults(Results[Model, Fitted]):
         """
         from meenvelope.report.plots import of_fit
 
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return of_fit.loadings(self._fitted, ax)
 
     def plot_geometry(
@@ -617,7 +617,7 @@ class EnvelopeResults(Results[Model, Fitted]):
         """
         from meenvelope.report.plots import of_fit
 
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return of_fit.geometry(self._fitted, term, level, ax)
 
     def plot_trajectories(
@@ -649,5 +649,5 @@ class EnvelopeResults(Results[Model, Fitted]):
         """
         from meenvelope.report.plots import of_fit
 
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return of_fit.trajectories(self._fitted, responses, subjects, ax)

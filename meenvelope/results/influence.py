@@ -87,5 +87,5 @@ class InfluenceResults:
         """
         from meenvelope.report.plots import influence
 
-        with labelled(labels):
+        with labelled(labels, self._deletions.fitted.design):
             return influence.plot(self._deletions, terms, responses, n_labels, ax)

@@ -141,7 +141,7 @@ class _Table(Printable):
         Summary
         """
         simultaneous = check_flag("simultaneous", simultaneous)
-        with labelled(labels):
+        with labelled(labels, self._estimates.fitted.design):
             return estimates_summary(self._estimates, self._adjustment, alpha, title, responses, simultaneous)
 
     def envelope(self, rng: Any = 0) -> MultiEnvelopeResults:
@@ -195,7 +195,7 @@ class _Table(Printable):
         if not self._estimates.is_contrast and self._estimates.slope is None:
             raise ValueError("A forest plot is for contrasts and trends. Take a contrast first, or use plot().")
         simultaneous = check_flag("simultaneous", simultaneous)
-        with labelled(labels):
+        with labelled(labels, self._estimates.fitted.design):
             return forest.plot(self._estimates, self._adjustment, responses, alpha, scale, simultaneous, ax)
 
     def plot(
@@ -235,7 +235,7 @@ class _Table(Printable):
         """
         from meenvelope.report.plots import means
 
-        with labelled(labels):
+        with labelled(labels, self._estimates.fitted.design):
             return means.plot(
                 self._estimates, self._adjustment, responses, alpha, check_flag("counts", counts), baseline, ax
             )

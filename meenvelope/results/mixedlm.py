@@ -47,5 +47,5 @@ class MixedLMComparison(Printable):
         -------
         Summary
         """
-        with labelled(labels):
+        with labelled(labels, self._comparison.fitted.design):
             return mixedlm_summary(self._comparison)

@@ -294,7 +294,7 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         -------
         Summary
         """
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return summarize(self._fitted, check_fraction("alpha", alpha), title, terms, responses)
 
     def plot_volcano(
@@ -330,7 +330,7 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         """
         from meenvelope.report.plots import separate
 
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return separate.volcano(self._fitted, term, adjust, alpha, scale, n_labels, ax)
 
     def plot_pvalues(
@@ -353,7 +353,7 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         """
         from meenvelope.report.plots import separate
 
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return separate.pvalues(self._fitted, terms, ax)
 
     def plot_response(
@@ -387,5 +387,5 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         """
         from meenvelope.report.plots import separate
 
-        with labelled(labels):
+        with labelled(labels, self._fitted.design):
             return separate.one_response(self._fitted, response, x, by, alpha, ax)

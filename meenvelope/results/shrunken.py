@@ -150,7 +150,7 @@ class MultiEnvelopeResults(Printable):
         -------
         Summary
         """
-        with labelled(labels):
+        with labelled(labels, self._envelope.estimates.fitted.design):
             return summarize(self._envelope, alpha, title, level, n, responses)
 
     def plot_shrinkage(
@@ -180,7 +180,7 @@ class MultiEnvelopeResults(Printable):
         """
         from meenvelope.report.plots import shrinkage
 
-        with labelled(labels):
+        with labelled(labels, self._envelope.estimates.fitted.design):
             return shrinkage.against_plain(self._envelope, terms, level, ax)
 
     def plot_axes(
@@ -202,5 +202,5 @@ class MultiEnvelopeResults(Printable):
         """
         from meenvelope.report.plots import shrinkage
 
-        with labelled(labels):
+        with labelled(labels, self._envelope.estimates.fitted.design):
             return shrinkage.axes(self._envelope, term, ax)

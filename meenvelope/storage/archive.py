@@ -8,13 +8,13 @@ import os
 import zipfile
 from pathlib import Path
 
+from meenvelope._replacing import replacing
 from meenvelope._version import __version__
 from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
 from meenvelope.storage import fields
 from meenvelope.storage.fit_state import read_fit, write_fit
 from meenvelope.storage.members import read_arrays, read_meta, write_members
 from meenvelope.storage.migration import read_version_1
-from meenvelope.storage.replacing import replacing
 from meenvelope.storage.separate_state import read_separate, write_separate
 
 FORMAT, VERSION = "meenvelope", 3

@@ -6,7 +6,7 @@ import struct
 
 import pytest
 
-from meenvelope.storage.replacing import replacing
+from meenvelope._replacing import replacing
 
 posix = pytest.mark.skipif(os.name != "posix", reason="permission bits and pipes")
 

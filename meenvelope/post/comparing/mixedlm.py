@@ -27,6 +27,7 @@ _SHORT = 0.1  # in log-likelihood: MixedLM can report convergence far from the m
 
 @dataclass(frozen=True)
 class Comparison:
+    fitted: Fitted
     table: pd.DataFrame
     status: pd.Series
     facts: dict[str, str]
@@ -124,5 +125,9 @@ def compare_mixedlm(fitted: Fitted, fit_kwargs: Mapping[str, Any]) -> Comparison
         "No. Groups": f"{len(design.group_labels):,}",
     }
     return Comparison(
-        pd.concat(models, axis=1), pd.Series(status, design.response_names, name="status"), facts, fit_notes(fitted)
+        fitted,
+        pd.concat(models, axis=1),
+        pd.Series(status, design.response_names, name="status"),
+        facts,
+        fit_notes(fitted),
     )

@@ -13,7 +13,6 @@ from meenvelope.report.formats import escaping
 
 Rows = list[list[str]]
 
-_NUMBER = r"-?(?:\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?|inf)"
 _LONGEST_HEADING = 16  # characters on one line above a column of numbers
 
 
@@ -78,13 +77,8 @@ def runs(spanners: Sequence[str]) -> list[tuple[str, int]]:
     return [(name, len(list(run))) for name, run in itertools.groupby(spanners)]
 
 
-def is_number(cell: str) -> bool:
-    """Or several, as in an interval. Only these get a true minus sign."""
-    return bool(re.fullmatch(rf"[(<]?{_NUMBER}(?:,? \(?{_NUMBER})*[)%]?", cell))
-
-
 def with_minus(cell: str) -> str:
-    return cell.replace("-", "\u2212").replace("inf", "\u221e") if is_number(cell) else cell
+    return cell.replace("-", "\u2212").replace("inf", "\u221e") if escaping.is_number(cell) else cell
 
 
 def aligned(body: Rows) -> Rows:

@@ -5,13 +5,17 @@ import unicodedata
 from html import escape
 
 # Each word is a character followed by its LaTeX.
-_LETTERS = r"ß\ss æ\ae Æ\AE œ\oe Œ\OE ø\o Ø\O ł\l Ł\L ı\i §\S …\dots"
+_LETTERS = r"""
+    ß\ss æ\ae Æ\AE œ\oe Œ\OE ø\o Ø\O ł\l Ł\L ı\i §\S ¶\P †\dag ‡\ddag …\dots ¡\textexclamdown ¿\textquestiondown
+    £\pounds €\texteuro ¥\textyen ¢\textcent ₩\textwon ¤\textcurrency ©\copyright ®\textregistered `\textasciigrave
+    ‰\textperthousand
+"""
 _SYMBOLS = r"""
     α\alpha β\beta γ\gamma δ\delta ε\varepsilon ζ\zeta η\eta θ\theta ι\iota κ\kappa λ\lambda μ\mu ν\nu ξ\xi οo π\pi
     ρ\rho ς\varsigma σ\sigma τ\tau υ\upsilon φ\phi χ\chi ψ\psi ω\omega
     Γ\Gamma Δ\Delta Θ\Theta Λ\Lambda Ξ\Xi Π\Pi Σ\Sigma Υ\Upsilon Φ\Phi Ψ\Psi Ω\Omega
     ≥\geq ≤\leq ⩾\geq ⩽\leq ≠\neq ≈\approx ±\pm ×\times ÷\div ·\cdot −- ⁄/ °^\circ ′' ∞\infty ∆\Delta √\surd
-    →\to ←\gets ↑\uparrow ↓\downarrow
+    →\to ←\gets ↑\uparrow ↓\downarrow ↔\leftrightarrow •\bullet ¬\neg ∼\sim ≡\equiv ∑\sum ∂\partial ∈\in ‐\mbox{-}
 """
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -31,7 +35,6 @@ _LATEX = {
     "’": "'",
     "“": "``",
     "”": "''",
-    "‰": r"\%{\scriptsize 0}",
     **{pair[0]: pair[1:] + "{}" for pair in _LETTERS.split()},
 }
 _MATHEMATICS = {
@@ -41,10 +44,20 @@ _MATHEMATICS = {
     **{lowered: f"_{{{plain}}}" for lowered, plain in zip("₀₁₂₃₄₅₆₇₈₉₊₋", "0123456789+-")},
 }
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327", "`'^~=u.\"rHvdc"))
+# By the tag of a character's decomposition, without which 1½ would read 11/2.
+_FORMS = {"<super>": r"\textsuperscript{%s}", "<sub>": r"\textsubscript{%s}", "<circle>": "(%s)"}
+# Controls, breaks of a line, overrides of the direction of writing, and what XML or UTF-8 cannot hold.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]+")
+_NUMBER = r"-?(?:\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?|inf)"
 
 
 def one_line(text: object) -> str:
-    return re.sub(r"[\x00-\x1f\x7f]+", " ", str(text))
+    return _UNPRINTABLE.sub(" ", str(text))
+
+
+def is_number(cell: str) -> bool:
+    """Or several, as in an interval."""
+    return bool(re.fullmatch(rf"[(<]?{_NUMBER}(?:,? \(?{_NUMBER})*[)%]?", cell))
 
 
 def latex(text: str) -> str:
@@ -61,24 +74,21 @@ def _latex_character(character: str) -> str:
     parts = unicodedata.normalize("NFKD", character)
     if parts == character:
         return f"{{[}}U+{ord(character):04X}{{]}}"
-    text = ""
+    form, text = unicodedata.decomposition(character).partition(" ")[0], ""
+    if form == "<fraction>":
+        return rf"$\frac{{{parts.replace('⁄', '}{')}}}$"
     for part in parts:
         text = rf"\{_ACCENTS[part]}{{{text}}}" if part in _ACCENTS else text + _latex_character(part)
-    return text
+    return _FORMS.get(form, "%s") % text
 
 
 def html(text: str) -> str:
-    """A notebook would typeset what lies between two dollar signs in one element."""
-    return escape(text).replace("$", "<span>$</span>")
+    """A notebook would typeset what lies between two dollar signs in one element, or follows a backslash."""
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", escape(text))
 
 
 def spreadsheet(text: str) -> str:
     """A leading apostrophe keeps a spreadsheet from reading a name as a formula."""
-    if text.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text):
-        return "'" + text
-    return text
-
-
-def plot_label(text: object) -> str:
-    """Dollar signs would start matplotlib's mathematics."""
-    return one_line(text).replace("$", r"\$")
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@"))
+    is_numeric = is_number(text) or re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text)
+    return "'" + text if is_formula and not is_numeric else text

@@ -3,7 +3,8 @@
 import re
 
 from meenvelope.report.formats import escaping
-from meenvelope.report.formats.content import Block, Content, blocks, is_number, merged, runs
+from meenvelope.report.formats.content import Block, Content, blocks, merged, runs
+from meenvelope.report.formats.escaping import is_number
 from meenvelope.report.formats.tabulars import LONG_WORD, paragraph, prose, text_width
 
 # Sizes, with their widths in ems. The first two fit the article class; the others fit between margins of one inch, and
@@ -82,10 +83,8 @@ def _table(table: Block, line: float, least: float, caption: list[str]) -> list[
             "".join(rules),
         ]
     for name, *headings in table.header:
-        head.append(
-            " & ".join([prose(name), *(rf"\multicolumn{{2}}{{c}}{{{escaping.latex(one)}}}" for one in headings)])
-            + r" \\"
-        )
+        cells = [rf"\multicolumn{{2}}{{c}}{{{escaping.latex(one)}}}" for one in headings]
+        head.append(" & ".join([f"{{{prose(name)}}}", *cells]) + r" \\")  # a rule would take (...) for its argument
     head.append(r"\midrule")
     body: list[str] = []
     for name, *cells in table.body:

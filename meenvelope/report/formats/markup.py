@@ -1,5 +1,6 @@
 """A summary as HTML and as Markdown."""
 
+import html
 import re
 from collections.abc import Sequence
 
@@ -75,7 +76,7 @@ def as_styled_html(content: Content) -> str:
 
 
 def as_page(content: Content) -> str:
-    title = escaping.html(content.title).replace("<span>$</span>", "$")
+    title = html.escape(content.title)
     return (
         f'<!DOCTYPE html>\n<html>\n<meta charset="utf-8">\n<title>{title}</title>\n{as_styled_html(content)}\n</html>\n'
     )

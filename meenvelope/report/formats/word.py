@@ -1,6 +1,6 @@
 """A summary as a Word document, through python-docx."""
 
-import re
+from datetime import datetime, timezone
 from typing import Any
 
 from meenvelope.report.formats.content import Block, Content, aligned, blocks, merged, runs
@@ -28,15 +28,10 @@ def _element(tag: str, **attributes: str) -> Any:
     return OxmlElement(f"w:{tag}", {qn(f"w:{name}"): value for name, value in attributes.items()})
 
 
-def _plain(text: str) -> str:
-    """Without the characters that XML forbids."""
-    return re.sub("[\x00-\x1f\ud800-\udfff\ufffe\uffff]", " ", text)
-
-
 def _write(cell: Any, text: str, alignment: Any, rules: dict[str, int], is_bold: bool = False) -> Any:
     paragraph = cell.paragraphs[0]
     paragraph.alignment = alignment
-    paragraph.add_run(_plain(text)).bold = is_bold
+    paragraph.add_run(text).bold = is_bold
     if rules:
         borders = _element("tcBorders")
         borders.extend(_element(side, val="single", sz=str(size)) for side, size in rules.items())
@@ -72,7 +67,7 @@ def _table(document: Any, block: Block, line: float) -> None:
             _write(cells[0], texts[0], left, rules).left_indent = Pt(_POINTS * (block.has_groups and i >= len(header)))
             for cell, text in zip(cells[1:], texts[1:]):
                 _write(cell, text, right, rules)
-    document.add_paragraph(_plain(block.footer))
+    document.add_paragraph(block.footer)
 
 
 def as_docx(content: Content) -> Any:
@@ -82,7 +77,8 @@ def as_docx(content: Content) -> Any:
     style.paragraph_format.space_after, style.paragraph_format.line_spacing = Pt(2), 1
     page.left_margin = page.right_margin = Inches(1)
     properties = document.core_properties
-    properties.author, properties.comments, properties.title = "", "", _plain(content.title)[:255]
+    properties.author, properties.comments, properties.title = "", "", content.title[:255]
+    properties.created = properties.modified = datetime.now(timezone.utc)  # or else the template's
     for line in (_PORTRAIT, _LANDSCAPE):
         tables = [block for one in sections for block in blocks([one], text_width, line - _LEAST_LABEL, _GAP)]
         if len(tables) == len(sections):
@@ -90,9 +86,9 @@ def as_docx(content: Content) -> Any:
     if line == _LANDSCAPE:
         page.orientation, page.page_width, page.page_height = WD_ORIENT.LANDSCAPE, page.page_height, page.page_width
     caption = document.add_paragraph()
-    caption.add_run(_plain(content.title)).bold, caption.paragraph_format.keep_with_next = True, True
+    caption.add_run(content.title).bold, caption.paragraph_format.keep_with_next = True, True
     for block in tables:
         _table(document, block, line)
     for note in content.foot:
-        document.add_paragraph(_plain(note))
+        document.add_paragraph(note)
     return document

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meenvelope.post.labels import printed
-from meenvelope.report.formats.escaping import plot_label
+from meenvelope.report.formats.escaping import one_line
 
 try:
     import matplotlib.pyplot as plt
@@ -24,7 +23,9 @@ REFERENCE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}
 
 
 def label(text: object, width: int = 28) -> str:
-    return plot_label(textwrap.fill(printed(str(text)), width).replace("\n", "\u2028")).replace("\u2028", "\n")
+    """Wrapped, and with no dollar sign that would start mathematics. The caller has applied the user's labels."""
+    lines = textwrap.fill(one_line(text), width)
+    return lines.replace("$", r"\$") if plt.rcParams["text.parse_math"] else lines
 
 
 def label_points(panel: Axes, points: pd.DataFrame) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from meenvelope._typing import Array
-from meenvelope.post.labels import level_name
+from meenvelope.post.labels import level_name, printed
 from meenvelope.post.random.lags import Lags
 from meenvelope.report.plots.canvas import Axes, Figure, label, panels
 
@@ -30,7 +30,7 @@ def trajectories(
         ticks, places = time.cat.categories, time.cat.codes.where(time.notna()).to_numpy(float)
     elif pd.api.types.is_timedelta64_dtype(time):
         places = (time / pd.Timedelta(days=1)).to_numpy()
-        time = time.rename(f"{time.name} (days)")
+        time = time.rename(f"{printed(str(time.name), False)} (days)")
     else:
         places = time.dt.tz_localize(None).to_numpy() if pd.api.types.is_datetime64_any_dtype(time) else time.to_numpy()
     for panel, response in zip(axes, observed):
@@ -44,14 +44,14 @@ def trajectories(
                 marker="_" if len(rows) == 1 else "",
                 label=" " + label(subject, 16),
             )
-        panel.set_title(label(response, 36), fontsize="medium")
-        panel.set_xlabel(label(time.name or "Time", 36))
+        panel.set_title(label(printed(response), 36), fontsize="medium")
+        panel.set_xlabel(label(printed(str(time.name or "Time")), 36))
         if ticks is not None:
             panel.set_xticks(range(len(ticks)), [label(level_name(str(time.name), str(tick)), 10) for tick in ticks])
         if places.dtype.kind == "M" or ticks is not None:
             panel.tick_params(axis="x", labelrotation=45)
     if len(subjects) <= _MOST_LEGEND_ENTRIES:
-        entries, title = axes[0].get_legend_handles_labels(), label(id_name or "Subject", 16)
+        entries, title = axes[0].get_legend_handles_labels(), label(printed(str(id_name or "Subject")), 16)
         if ax is None:
             figure.legend(*entries, loc="outside right upper", title=title, frameon=False)
         else:
@@ -78,7 +78,7 @@ def _by_lag(ax: Axes, lags: Lags) -> None:
     edges = np.append(band.index - 0.5, band.index[-1] + 0.5)
     ax.stairs(band, edges, baseline=-band, fill=True, color="0.9")
     for response, values in lags.correlation.items():
-        ax.plot(values, "o-", markersize=3, linewidth=0.8, label=" " + label(response, 22))
+        ax.plot(values, "o-", markersize=3, linewidth=0.8, label=" " + label(printed(response), 22))
     ax.axhline(0, color="0.5", linewidth=0.8)
     ax.set(xticks=band.index, xlabel="Lag, in visits", ylabel="Correlation")
     ax.set_title("Residual correlation left, by lag", fontsize="medium")
@@ -112,11 +112,11 @@ def diagnostics(
             rasterized=len(errors) > _MOST_POINTS,
         )
         row[0].axhline(0, color="0.5", linewidth=0.8)
-        row[0].set_ylabel(label(response, 22))
+        row[0].set_ylabel(label(printed(response), 22))
         _normal_quantiles(row[1], errors)
         if effects is not None:
             for term, values in effects.xs(response, axis=1, level="response").items():
-                _normal_quantiles(row[2], values.to_numpy(), " " + label(term, 20))
+                _normal_quantiles(row[2], values.to_numpy(), " " + label(printed(term), 20))
             if i == 0:
                 row[2].legend(fontsize="small")
     for panel, title in zip(axes[:width], titles):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope._wording import distinct_texts
+from meenvelope.post.labels import printed
 from meenvelope.report.plots.canvas import REFERENCE, Axes, Figure, label, panels
 
 
@@ -34,7 +35,7 @@ def selection(scores: pd.Series, chosen: int, ax: Axes | None) -> Figure:
 
 def coefficients(frames: Mapping[str, pd.DataFrame], terms: Sequence[str], units: str, ax: Any) -> Figure:
     responses = next(iter(frames.values())).index.unique("response")
-    names = [label(name) for name in responses]
+    names = [label(printed(name)) for name in responses]
     row_height = 0.2 + 0.14 * max(name.count("\n") + 1 for name in names)
     columns = 2 if len(terms) == 4 else 3
     figure, axes = panels(ax, len(terms), columns, (3.0, 1.1 + row_height * len(names)), margin=2)
@@ -45,7 +46,7 @@ def coefficients(frames: Mapping[str, pd.DataFrame], terms: Sequence[str], units
             reach = [rows["coef"] - rows["ci_lower"], rows["ci_upper"] - rows["coef"]]  # NaN draws no bar
             panel.errorbar(rows["coef"], places + shift, xerr=reach, fmt=marker, markersize=4, color=color, label=name)
         panel.axvline(0, **REFERENCE)
-        panel.set_title(label(term), fontsize="medium")
+        panel.set_title(label(printed(term)), fontsize="medium")
         panel.set_yticks(places, names if ax is not None or i % columns == 0 else [])
         panel.set_ylim(len(names) - 0.5, -0.5)
         panel.locator_params(axis="x", nbins=4)
@@ -77,7 +78,7 @@ def error_ratios(ratios: Array, ax: Axes | None) -> Figure:
 
 def loadings(gamma: pd.DataFrame, scale: str, ax: Axes | None) -> Figure:
     r, u = gamma.shape
-    names = [label(name) for name in gamma.index]
+    names = [label(printed(name)) for name in gamma.index]
     row_height = 0.22 + 0.14 * max(name.count("\n") + 1 for name in names)
     figure, (ax,) = panels(ax, size=(1.4 + 0.6 * u, max(1 + row_height * r, 2.4)), margin=2)
     image = ax.imshow(gamma, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")

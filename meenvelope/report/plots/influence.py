@@ -17,7 +17,7 @@ _MOST_PANELS = 12  # unless responses are named
 def plot(deletions: Deletions, terms: Names, responses: Names, n_labels: int, ax: Any) -> Figure:
     design, index = deletions.fitted.design, deletions.index
     if terms is None:
-        panels_of = {name: [(name, one)] for name, one in deletions.cooks_distance().items()}
+        panels_of = {name: [(printed(name), one)] for name, one in deletions.cooks_distance().items()}
     else:
         frame, columns = deletions.frame(deletions.in_errors()), term_columns(design, terms)
         panels_of = {

@@ -40,7 +40,7 @@ def plot(
     shown = {design.response_names[j]: np.where(np.isinf(values[j]), values[j, :, :1], values[j]) for j in chosen}
     kind = " simultaneous" * is_adjusted(estimates, adjustment) + " one-sided" * bool(np.isinf(values).any())
     caption = f"{quantity(estimates)}, with {interval_heading(adjustment, alpha)}{kind} intervals"
-    caption = label(caption + ", shrunken" * is_shrunken(estimates.fitted), 64 if ax is None else 28)
+    caption += ", shrunken" * is_shrunken(estimates.fitted)
     if estimates.is_contrast:
         return _panels_of_contrasts(estimates, shown, caption, ax)
     return _profiles(estimates, shown, caption, show_counts, baselines(estimates, baseline), ax)
@@ -111,17 +111,17 @@ def _profiles(
             first = [] if start is None else [start]
             _ticks(panel, np.r_[[one[0] for one in first], ticks], [*(one[1] for one in first), *names], spacing)
         panel.set_title(label(shown_name(estimates, response), 32), fontsize="medium")
-        panel.set_xlabel(label(axes[along].name, 32))
+        panel.set_xlabel(label(printed(axes[along].name), 32))
         if has_counts:
             own = by_lines(n[estimates.fitted.design.response_names.index(response)])
             _count_rows(panel, ticks, own[natural_cells(others), :, 0])
     legend: dict[str, Any] = {"title": label(", ".join(printed(axis.name) for axis in others), 16), "frameon": False}
     if ax is None:
-        figure.supylabel(caption if len(shown) > 3 else label(" ".join(caption.split()), 28), fontsize="medium")
+        figure.supylabel(label(caption, 64 if len(shown) > 3 else 28), fontsize="medium")
         if others or starts:
             figure.legend(*drawn[0].get_legend_handles_labels(), loc="outside right upper", **legend)
     else:
-        drawn[0].set_ylabel(caption)
+        drawn[0].set_ylabel(label(caption))
         if others or starts:
             drawn[0].legend(fontsize="small", **legend)
     return figure
@@ -198,9 +198,9 @@ def _panels_of_contrasts(estimates: Estimates, shown: dict[str, Array], caption:
     if as_strips:
         drawn[0].set_title(label(estimates.labels[0], 50), fontsize="medium")
     if ax is None and not as_strips:
-        figure.supxlabel(caption, fontsize="medium")
+        figure.supxlabel(label(caption, 64), fontsize="medium")
     else:
-        drawn[-1].set_xlabel(caption)
+        drawn[-1].set_xlabel(label(caption, 64 if ax is None else 28))
     return figure
 
 

@@ -85,8 +85,7 @@ def geometry(fitted: Fitted, term: str | None, level: str, ax: Axes | None) -> F
     )
     removed = ["the other terms"] * bool(np.ptp(np.delete(design.x, j, axis=1), axis=0).any())
     removed += ["the random effects"] * (level == "subject" and bool(design.z_names))
-    if removed:
-        points = points.rename(columns=printed).add_suffix(f", adjusted for {' and '.join(removed)}")
+    points = points.rename(columns=printed).add_suffix(f", adjusted for {' and '.join(removed)}" * bool(removed))
     parameters.require_axes(fitted)
     material, immaterial = (parameters.basis(fitted, inside).to_numpy()[:, 0] for inside in (True, False))
     return envelope.geometry(points, pd.Series(x, name=printed(term)), material, immaterial, ax)

@@ -45,7 +45,7 @@ def volcano(
     panel.set(xlabel=label(f"Effect of {printed(term)}, {unit}", 60), ylabel="−log₁₀ p")
     panel.legend(frameon=False, fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     figure.draw_without_rendering()
-    label_points(panel, frame[passes][["coef", "height"]][: check_count("n_labels", n_labels, 0)])
+    label_points(panel, frame[passes][["coef", "height"]][: check_count("n_labels", n_labels, 0)].rename(printed))
     return figure
 
 
@@ -58,14 +58,14 @@ def pvalues(fits: SeparateFits, terms: Names, ax: Any) -> Figure:
         counts = panel.hist(values, 20, range=(0, 1), color="C0", edgecolor="white")[0]
         panel.axhline(len(values) / len(counts), color="0.2", linewidth=0.8, linestyle="--", label="No effect")
         panel.set(xlabel="p-value", ylabel="Responses", xlim=(0, 1))
-        panel.set_title(label(term, 32), fontsize="medium")
+        panel.set_title(label(printed(term), 32), fontsize="medium")
     axes[0].legend(frameon=False, fontsize="small")
     return figure
 
 
 def fractions(fitted: AnyFit, responses: Names, ax: Axes | None) -> Figure:
     shares = variance_fractions(fitted).iloc[response_positions(fitted.design, responses)].dropna()
-    names = [label(name, 20) for name in shares.columns]
+    names = [label(printed(name), 20) for name in shares.columns]
     if len(shares) > _MOST_BARS:
         figure, (panel,) = panels(ax, size=(1.5 + 1.3 * len(names), 3.6))
         if (varies := np.ptp(shares.to_numpy(), axis=0) > 0).any():
@@ -78,7 +78,7 @@ def fractions(fitted: AnyFit, responses: Names, ax: Axes | None) -> Figure:
     for i, (name, values, end) in enumerate(zip(names, shares.to_numpy().T, shares.to_numpy().cumsum(axis=1).T)):
         colour = "0.8" if i == len(names) - 1 else f"C{i}"
         panel.barh(range(len(shares)), values, left=end - values, color=colour, label=" " + name)
-    panel.set_yticks(range(len(shares)), [label(name, 36) for name in shares.index])
+    panel.set_yticks(range(len(shares)), [label(printed(name), 36) for name in shares.index])
     panel.set(xlabel="Share of variance", xlim=(0, 1), ylim=(len(shares) - 0.5, -0.5))
     panel.legend(frameon=False, fontsize="small", ncols=len(names), loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure
@@ -138,7 +138,7 @@ def one_response(
     if not is_curve:
         panel.set_xticks(ticks, [label(text, 12) for text in axis.printed])
     if lines:
-        panel.legend(title=label(lines[0].name, 20), frameon=False, fontsize="small")
-    panel.set(xlabel=label(axis.name, 60), ylabel=label(fits.design.response_names[chosen[0]], 40))
+        panel.legend(title=label(printed(lines[0].name), 20), frameon=False, fontsize="small")
+    panel.set(xlabel=label(printed(axis.name), 60), ylabel=label(printed(fits.design.response_names[chosen[0]]), 40))
     panel.set_title(f"Observed values, and marginal means with {100 * (1 - alpha):g}% intervals", fontsize="medium")
     return figure
