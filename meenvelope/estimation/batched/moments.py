@@ -8,7 +8,7 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.estimation.batched.small import flipped, solve_transposed, times, upper_root
 from meenvelope.estimation.linalg import independent_columns, transposed
-from meenvelope.estimation.rows.grouping import SAME_DIGITS, distinct_rows, summation
+from meenvelope.estimation.rows.grouping import SAME_DIGITS, distinct_rows, padded_groups, summation
 
 _Part = TypeVar("_Part")
 
@@ -70,10 +70,13 @@ class Classes:
     with_y: Array  # (B, p, q q C): products of every column with that of y
 
     @classmethod
-    def of(cls, roots: Array, x: Array, y: Array) -> "Classes":
-        """From the subjects' (1, q, q, n) T, and the (k, q, n) and (B, q, n) parts of their U'."""
-        first, codes = distinct_rows(np.vstack([np.zeros(y.shape[2]), *roots[0]]).T.round(SAME_DIGITS))
-        of_x = _sums(np.einsum("ain,bjn->abijn", x, x), codes, len(first))
+    def of(cls, roots: Array, x: Array, y: Array) -> "Classes | None":
+        """From the subjects' (1, q, q, n) T, and the (k, q, n) and (B, q, n) parts of their U'. None if too large."""
+        (k, q, n), columns = x.shape, x.reshape(1, -1, x.shape[2])
+        first, codes = distinct_rows(np.vstack([np.zeros(n), *roots[0]]).T.round(SAME_DIGITS))
+        if len(first) * k * q > len(y) * n:  # the products would outgrow the subjects' own columns
+            return None
+        of_x = products_by(codes, len(first), columns, columns).reshape(len(first), k, q, k, q).transpose(1, 3, 2, 4, 0)
         with_y = [_sums(column[..., None, :] * y[:, None], codes, len(first)) for column in (*x, y)]
         size = roots[0, ..., 0].size * len(first)
         with_y_rows = np.stack(with_y, axis=1).reshape(len(y), len(x) + 1, size)
@@ -112,6 +115,14 @@ def _sums(values: Array, codes: Array, size: int) -> Array:
     """Along the last axis, by code."""
     flat = values.reshape(-1, values.shape[-1])
     return (summation(codes, size) @ flat.T).T.reshape(*values.shape[:-1], size)
+
+
+def products_by(codes: Array, size: int, left: Array, right: Array) -> Array:
+    """(B, size, a, b): the sums by code of the products of (B, a, M) and (B, b, M) columns."""
+    total = np.zeros((max(len(left), len(right)), size, left.shape[1], right.shape[1]))
+    for owners, table in padded_groups(codes, size):
+        total[:, owners] = (left[..., table] * (table >= 0)).swapaxes(1, 2) @ transposed(right)[:, table]
+    return total
 
 
 def _orthonormal_bases(x: Array) -> tuple[Array, Array, Array]:
@@ -173,7 +184,8 @@ class WorkingBatch:
 
     def moments(self) -> Moments:
         count, k = self.offset.shape
-        between = Classes.of(self.roots, self.x_parts[0], self.y_parts[:, 0]) if self.is_shared else self.subjects()
+        classes = Classes.of(self.roots, self.x_parts[0], self.y_parts[:, 0]) if self.is_shared else None
+        between = classes or self.subjects()
         total = np.empty((count, k + 1, k + 1))
         # A zero column gets a 1, which leaves the deviance as it is.
         total[:, :k, :k] = self.x @ transposed(self.x) + np.eye(k) * ~self.kept[:, None]

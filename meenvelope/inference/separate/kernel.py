@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.batched.moments import Moments, WorkingBatch
+from meenvelope.estimation.batched.moments import Moments, WorkingBatch, products_by
 from meenvelope.estimation.batched.profile import Profile
 from meenvelope.estimation.batched.search import Chart, Pattern
 from meenvelope.estimation.batched.small import flipped, times
@@ -90,8 +90,8 @@ class KernelFits:
         """(B, n, m, k): columns' V⁻¹ X G / σ, from the (B, m, M) columns and their (B, m, q, n) U'."""
         batch, (inverse, _) = self._batch, self._absorbed
         between = times(parts - times(parts, inverse), flipped(batch.x_parts))
-        total = batch.by_subject(columns[:, :, None] * batch.x[:, None]) - between
-        return total.transpose(0, 3, 1, 2) @ self._root[:, None]
+        total = products_by(batch.group, batch.n_groups, columns, batch.x) - between.transpose(0, 3, 1, 2)
+        return (total.reshape(len(total), -1, total.shape[3]) @ self._root).reshape(total.shape)
 
     def scores(self) -> Array:
         batch, profile = self._batch, self.profile
