@@ -8,8 +8,9 @@ from meenvelope._typing import Array
 from meenvelope.estimation.linalg import lower_indices, row_blocks, transposed, triangular_root
 
 
-def quadratic_forms(weights: Array, matrices: Array) -> Array:
-    """(m, f): w' M w, for (m, b) weights and (f, b, b) matrices."""
+def forms_along(directions: Array, weights: Array, matrix: Array) -> Array:
+    """(m, f): d' M d, where d are (m, b) weights times (f, b, t) directions, and M is (t, t)."""
+    matrices = directions @ matrix @ transposed(directions)
     if weights.shape[1] == 1:
         return weights**2 * matrices[:, 0, 0]
     return np.stack([np.sum(weights @ matrix * weights, axis=1) for matrix in matrices], axis=1)

@@ -13,6 +13,7 @@ from scipy import special
 from meenvelope._typing import Array
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.linalg import TINY, psd_inverse_root, triangular_root
+from meenvelope.inference.errors.degrees import Reference
 from meenvelope.inference.forms import variances
 from meenvelope.inference.uncertainty import Uncertainty
 
@@ -184,6 +185,6 @@ class BlendedErrors:
         with np.errstate(divide="ignore"):
             return (shares[0] + shares[1]) / (shares[0] / degrees[0] + shares[1] / degrees[1])
 
-    def f_reference(self, contrasts: Array) -> tuple[float, float]:
+    def f_reference(self, contrasts: Array) -> Reference:
         standard, errors = self._parts[1]
         return errors.f_reference(self._in_frame_of(standard, contrasts))

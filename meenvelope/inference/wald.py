@@ -6,10 +6,10 @@ A hypothesis has c independent constraints. `mean` is B in the frame, (k, r), an
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import triangular_root
+from meenvelope.inference.errors.degrees import f_test
 from meenvelope.inference.uncertainty import Uncertainty
 
 _REDUNDANT = 1e-12  # of the largest singular value: a constraint that follows from the others
@@ -116,7 +116,5 @@ def wald_test(contrasts: Array, values: Array, mean: Array, uncertainty: Uncerta
     if rank == 0 or rank > uncertainty.root.shape[1]:
         return np.nan, np.nan, np.nan
     root = triangular_root((contrasts @ uncertainty.root).T)
-    scale, df = uncertainty.f_reference(contrasts)
-    statistic = scale * float(np.sum(np.linalg.solve(root.T, contrasts @ mean.ravel() - values) ** 2)) / rank
-    pvalue = special.chdtrc(rank, rank * statistic) if np.isinf(df) else special.fdtrc(rank, df, statistic)
-    return statistic, df, float(pvalue)
+    chi_square = np.sum(np.linalg.solve(root.T, contrasts @ mean.ravel() - values) ** 2)
+    return tuple(f_test(chi_square, rank, uncertainty.f_reference(contrasts)).ravel().tolist())

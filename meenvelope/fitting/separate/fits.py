@@ -21,9 +21,9 @@ from meenvelope.fitting.separate import blocks
 from meenvelope.fitting.separate.blocks import Block, Outcome
 from meenvelope.fitting.separate.engine_block import fitted_alone
 from meenvelope.fitting.separate.solution import NOT_CONVERGED, Solution
-from meenvelope.inference.contrasts import Contrasts
+from meenvelope.inference.contrasts import Coefficients, Contrasts
 from meenvelope.inference.estimability import Estimability
-from meenvelope.inference.separate.errors import BatchErrors, plain_errors, robust_errors
+from meenvelope.inference.separate.errors import BatchErrors, BatchOfOne, plain_errors, robust_errors
 from meenvelope.inference.separate.influence import Influence
 from meenvelope.inference.shrinkage.shrunken import Shrunken
 
@@ -61,6 +61,19 @@ def _effects(block: Block, _: Any) -> list[Array]:
 def of_block(rows: Array, responses: Array) -> Array:
     """(B, m, K), from (m, K) rows for every response or (r, m, K) for each."""
     return rows[responses] if rows.ndim == 3 else np.broadcast_to(rows, (len(responses), *rows.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class _Alone(Fitted):
+    """One response in the joint model's form. Its errors are those that it has among the others."""
+
+    errors: Callable[[], BatchErrors]
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        errors, kept = self.errors(), self.design.kept_columns
+        in_frame = np.linalg.solve(self.problem.coordinates.x_basis[kept] * self.estimate.root, errors.basis[0, kept])
+        return self.problem.coefficients(self.estimate, BatchOfOne(replace(errors, basis=in_frame[None])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,13 +184,12 @@ class SeparateFits:
             raise ValueError(f"{self.design.response_names[j]!r} was not fitted: {self.solution.reason[j]}.")
 
     def alone(self, response: int) -> Fitted:
-        """As the joint model would hold its fit to this response alone."""
+        """As the joint model would hold its fit to this response alone, but with these errors."""
         self.require(chosen := np.array([response]))
         slab, name = self.data.slab(chosen), self.design.response_names[response]
         fitted = fitted_alone(self.data.rows, slab, self.solution.take(chosen), 0, self.reml, name)
-        return fitted.with_errors(
-            self.cov_type, bool(self.correction) if self.cov_type == "robust" else self.correction
-        )
+        kind = self.cov_type, self.correction
+        return _Alone(fitted.analysis, 1, *kind, lambda: self.each_block(_errors_of, lambda _: kind, [chosen])[0])
 
     def each_alone(self) -> Iterator[tuple[str, Fitted]]:
         for j in np.flatnonzero(self.solution.is_fitted).tolist():

@@ -4,9 +4,11 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.inference.errors.degrees import Reference, hotelling, kept_share, match_moments
 from meenvelope.inference.errors.information import Information
-from meenvelope.inference.errors.kenward_roger import KenwardRoger, Satterthwaite, match_moments
+from meenvelope.inference.errors.kenward_roger import KenwardRoger, Satterthwaite
 from meenvelope.inference.errors.small_sample import SmallSample
+from meenvelope.inference.forms import forms_along, variances
 from meenvelope.inference.uncertainty import FixedDf, Uncertainty, separate_df
 
 
@@ -30,19 +32,18 @@ class _Corrected:
         self._loss = small.plug_in_loss + small.ml_loss
         self.root = small.inflated(root, self._loss - small.reml_gain)
 
-    def df(self, bases: Array, weights: Array) -> Array:
-        small, directions = self._small, bases @ self._small.root
-        return np.maximum(small.satterthwaite(directions, weights) * small.kept(directions, weights, self._loss), 1.0)
+    def _kept(self, directions: Array, weights: Array) -> Array:
+        return kept_share(variances(directions, weights), forms_along(directions, weights, self._loss))
 
-    def f_reference(self, contrasts: Array) -> tuple[float, float]:
+    def df(self, bases: Array, weights: Array) -> Array:
+        directions = bases @ self._small.root
+        return np.maximum(self._small.satterthwaite(directions, weights) * self._kept(directions, weights), 1.0)
+
+    def f_reference(self, contrasts: Array) -> Reference:
         """Kenward and Roger's moment matching, which is exact for the F test and for Hotelling's."""
         rank = len(contrasts)
         directions = np.linalg.qr((contrasts @ self._small.root).T)[0].T
-        kept = self._small.kept(directions[None], np.eye(rank), self._loss).mean()
-        a1, a2 = (value / kept for value in self._small.variability(directions))
-        if matched := match_moments(a1, a2, rank):
-            return matched
+        a1, a2 = self._small.variability(directions) / self._kept(directions[None], np.eye(rank)).mean()
         # With very few degrees of freedom the moments do not exist. This rule agrees in both exact cases.
         df = float(np.min(separate_df(self, contrasts)))
-        lost = np.clip(a2 * df / rank - 2, 0, rank - 1)
-        return ((df - lost) / df, df - lost) if df > lost else (np.nan, np.nan)
+        return match_moments(a1, a2, rank, hotelling(df, 1 + np.clip(a2 * df / rank - 2, 0, rank - 1)))

@@ -6,6 +6,7 @@ from meenvelope._typing import Array
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.linalg import triangular_root
 from meenvelope.estimation.rows.working import Coordinates
+from meenvelope.inference.errors.degrees import Reference
 from meenvelope.inference.errors.leverage import EffectiveUnits
 from meenvelope.inference.uncertainty import hotelling_for
 
@@ -34,5 +35,5 @@ class ClusterErrors:
     def df(self, bases: Array, weights: Array) -> Array:
         return bootstrap_df(self._units.df(bases, weights), self._n_replicates)
 
-    def f_reference(self, contrasts: Array) -> tuple[float, float]:
+    def f_reference(self, contrasts: Array) -> Reference:
         return hotelling_for(self, contrasts, self._units.root)

@@ -7,30 +7,10 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import psd_root
+from meenvelope.inference.errors.degrees import Reference, fai_cornelius, match_moments
 from meenvelope.inference.errors.information import Information
 from meenvelope.inference.errors.small_sample import SmallSample
 from meenvelope.inference.uncertainty import separate_df
-
-
-def match_moments(a1: float, a2: float, rank: int) -> tuple[float, float] | None:
-    """The multiplier of F and its denominator's df, from Kenward and Roger's A1 and A2, if the moments exist."""
-    b = (a1 + 6 * a2) / (2 * rank)
-    g = ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
-    c1, c2, c3 = np.array([g, rank - g, rank + 2 - g]) / (3 * rank + 2 * (1 - g))
-    if rank > 1 and a2 < rank and c3 * b < 1:
-        mean = 1 / (1 - a2 / rank)
-        rho = (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b)) / (rank * mean**2)
-        if rank * rho > 1:
-            df = 4 + (rank + 2) / (rank * rho - 1)
-            return df / (mean * (df - 2)), df
-    return None
-
-
-def pooled_df(df: Array) -> Array:
-    """Fai and Cornelius's denominator df, from those of (..., rank) uncorrelated contrasts."""
-    is_few = df.min(axis=-1) <= 2
-    pooled = 2 + 1 / np.mean(1 / np.where(is_few[..., None], 1, df - 2), axis=-1)
-    return np.where(is_few, np.minimum(df.max(axis=-1), 2), pooled)
 
 
 class Satterthwaite:
@@ -43,10 +23,10 @@ class Satterthwaite:
     def df(self, bases: Array, weights: Array) -> Array:
         return self._small.satterthwaite(bases @ self._small.root, weights)
 
-    def f_reference(self, contrasts: Array) -> tuple[float, float]:
+    def f_reference(self, contrasts: Array) -> Reference:
         """Fai and Cornelius's rule, which depends a little on how the contrasts are written."""
         components = np.linalg.svd(contrasts @ self._small.root, full_matrices=False)[0].T @ contrasts
-        return 1.0, float(pooled_df(separate_df(self, components)))
+        return fai_cornelius(separate_df(self, components))
 
     @property
     def parts(self) -> tuple[Array, Array]:
@@ -62,6 +42,6 @@ class KenwardRoger(Satterthwaite):
         small = self._small
         self.root = small.root @ psd_root(np.eye(small.root.shape[1]) + small.estimation_loss + small.plug_in_loss)
 
-    def f_reference(self, contrasts: Array) -> tuple[float, float]:
+    def f_reference(self, contrasts: Array) -> Reference:
         directions = np.linalg.qr((contrasts @ self._small.root).T)[0].T
-        return match_moments(*self._small.variability(directions), len(contrasts)) or super().f_reference(contrasts)
+        return match_moments(*self._small.variability(directions), len(contrasts), super().f_reference(contrasts))

@@ -6,18 +6,16 @@ Unlike the corrected errors, this needs no Hessian, so it is cheap and has no li
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.linalg import TINY, psd_inverse_root, transposed, triangular_root
+from meenvelope.estimation.linalg import TINY, psd_inverse_root, triangular_root
+from meenvelope.inference.errors.degrees import satterthwaite_df
+from meenvelope.inference.errors.small_sample import squared_shares
 from meenvelope.inference.errors.units import Units
-from meenvelope.inference.forms import quadratic_forms, squared_forms, variances
+from meenvelope.inference.forms import forms_along, squared_forms, variances
 
 
 def squared_leverage(units: Units, root: Array) -> Array:
     """(t, t): the sum of the units' squared information, in the coordinates of a (kr, t) root of Φ."""
-    total = np.zeros((root.shape[1],) * 2)
-    for shares, _ in units.shares(root.T[None]):
-        stacked = shares.reshape(-1, len(total))
-        total += stacked.T @ stacked
-    return total
+    return squared_shares(shares[0] for shares, _ in units.shares(root.T[None]))
 
 
 def sandwich_root(units: Units, covariance: Array) -> Array:
@@ -39,6 +37,5 @@ class EffectiveUnits:
         directions = bases @ self.root
         shares = self._units.shares(directions @ self.root.T)
         squares = squared_forms(weights, (batch for batch, _ in shares))
-        total = variances(directions, weights)
-        kept = total - quadratic_forms(weights, directions @ self._loss @ transposed(directions))
-        return total * kept / np.maximum(squares, TINY)
+        total = np.maximum(variances(directions, weights), TINY)
+        return (1 - forms_along(directions, weights, self._loss) / total) * satterthwaite_df(total, 2 * squares)

@@ -6,12 +6,13 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.linalg import TINY, transposed, triangular_root
+from meenvelope.estimation.linalg import transposed, triangular_root
+from meenvelope.inference.errors.degrees import Reference, sandwich_df
 from meenvelope.inference.errors.information import Information
 from meenvelope.inference.errors.leverage import squared_leverage
 from meenvelope.inference.errors.small_sample import SmallSample
 from meenvelope.inference.errors.units import Units
-from meenvelope.inference.forms import squared_forms, variances
+from meenvelope.inference.forms import forms_along, squared_forms, variances
 from meenvelope.inference.uncertainty import FixedDf, Uncertainty, hotelling_for
 
 
@@ -37,8 +38,6 @@ def first_order_influence(units: Units, information: Information) -> Array:
 
 
 class _Corrected:
-    """Undoes the shrinkage of the scores on average, as CR2 does subject by subject."""
-
     def __init__(self, units: Units, small: SmallSample, root: Array) -> None:
         self._units, self._small = units, small
         self._loss = small.plug_in_loss + small.from_residual / units.count
@@ -46,11 +45,9 @@ class _Corrected:
         self.root = small.inflated(root, self._loss)
 
     def df(self, bases: Array, weights: Array) -> Array:
-        """The effective number of subjects behind each contrast, after Bell and McCaffrey."""
         directions = bases @ self._small.root
         squares = squared_forms(weights, self._shares(directions))
-        effective = variances(directions, weights) ** 2 / np.maximum(squares, TINY)
-        return np.maximum(self._small.kept(directions, weights, self._loss) * effective, 1.0)
+        return sandwich_df(variances(directions, weights), squares, forms_along(directions, weights, self._loss))
 
     def _shares(self, directions: Array) -> Iterator[Array]:
         """(f, C, b, b) for each chunk: its subjects' shares in the covariance of (f, b, t) directions."""
@@ -58,5 +55,5 @@ class _Corrected:
         for shares, rows in self._units.shares(directions @ self._small.root.T):
             yield shares + from_residual[:, None] * rows[:, None, None]
 
-    def f_reference(self, contrasts: Array) -> tuple[float, float]:
+    def f_reference(self, contrasts: Array) -> Reference:
         return hotelling_for(self, contrasts, self._small.root)

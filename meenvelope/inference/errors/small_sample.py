@@ -7,6 +7,7 @@ freedom lost where Γ is learnt from Σ_ε. Dividing by I - D, instead of multip
 correction exact for ordinary regression, and for a growth curve with any number of covariates.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -16,12 +17,12 @@ from meenvelope.estimation.likelihood.curvature import dense_chunks, directions_
 from meenvelope.estimation.likelihood.outer import Vectors
 from meenvelope.estimation.likelihood.precision import as_pairs, load
 from meenvelope.estimation.linalg import TINY, lower_positions, symmetrized, transposed
+from meenvelope.inference.errors import degrees
 from meenvelope.inference.errors.information import Information, TooLarge
-from meenvelope.inference.forms import quadratic_forms, squared_forms, variances
+from meenvelope.inference.forms import forms_along, squared_forms, variances
 
 MAX_CELLS = 10**8  # of the (P, t, t) slopes: 800 MB
 _RANK_TOLERANCE = 1e-11  # of the singular values of G, with its rows scaled to unit length
-MAX_LOSS = 0.9  # of the information; first-order terms can claim more than there is
 
 
 def check_correction(n_covariance: int, n_coefficients: int) -> None:
@@ -30,6 +31,19 @@ def check_correction(n_covariance: int, n_coefficients: int) -> None:
             f"The small-sample correction for {n_coefficients:,} coefficients and {n_covariance:,} covariance "
             "parameters needs too much memory; correction=False does without it."
         )
+
+
+def squared_shares(parts: Iterable[Array]) -> Array:
+    """(..., t, t): Σ A², from units' shares A of the information, (..., units, some, t) at a time."""
+    stacks = (part.reshape(*part.shape[:-3], -1, part.shape[-1]) for part in parts)
+    return np.asarray(sum(transposed(stack) @ stack for stack in stacks))
+
+
+def restoring(loss: Array) -> Array:
+    """(..., t, t): the inverse root of I - loss, less I. For a sandwich it does on average what CR2 does by unit."""
+    values, vectors = np.linalg.eigh(loss)
+    growth = (1 - np.clip(values, -degrees.MAX_LOSS, degrees.MAX_LOSS)) ** -0.5 - 1
+    return vectors * growth[..., None, :] @ transposed(vectors)
 
 
 def _sandwich_map(covariance: Array, left: int, right: int) -> Array:
@@ -139,30 +153,20 @@ class SmallSample:
 
     def inflated(self, root: Array, loss: Array) -> Array:
         """Another (kr, columns) root over the same tangent space, divided by the root of I - loss."""
-        values, vectors = np.linalg.eigh(loss)
-        growth = (1 - np.clip(values, -MAX_LOSS, MAX_LOSS)) ** -0.5 - 1
-        return root + self.root @ (vectors * growth) @ (vectors.T @ self._to_coordinates @ root)
+        return root + self.root @ restoring(loss) @ (self._to_coordinates @ root)
 
-    @staticmethod
-    def kept(directions: Array, weights: Array, loss: Array) -> Array:
-        """(m, f): the share of the degrees of freedom that is left, for (f, b, t) directions and (m, b) weights."""
-        lost = quadratic_forms(weights, directions @ loss @ transposed(directions))
-        return 1 - np.clip(lost / np.maximum(variances(directions, weights), TINY), 0, MAX_LOSS)
+    def _slopes_along(self, directions: Array) -> Array:
+        """(rank, b, b): `uncorrelated_slopes` for (b, t) directions."""
+        return np.tensordot(self._covariance_root.T, directions @ self.slopes @ directions.T, 1)
 
-    def variability(self, directions: Array) -> tuple[float, float]:
+    def variability(self, directions: Array) -> tuple[Array, Array]:
         """Kenward and Roger's A1 and A2 for (rank, t) orthonormal directions."""
-        slopes = directions @ self.slopes @ directions.T
-        traces, flat = slopes.trace(axis1=1, axis2=2), slopes.reshape(len(slopes), -1)
-        share = directions @ self.from_residual @ directions.T
-        squares = np.sum(share**2)
-        return (
-            traces @ self.covariance @ traces + 2 * squares / self.within_df,
-            np.sum(flat * (self.covariance @ flat)) + (share.trace() ** 2 + squares) / self.within_df,
-        )
+        a1, a2 = degrees.variability(self._slopes_along(directions))
+        trace, squares = degrees.variability((directions @ self.from_residual @ directions.T)[None])
+        return a1 + 2 * squares / self.within_df, a2 + (trace + squares) / self.within_df
 
     def satterthwaite(self, directions: Array, weights: Array) -> Array:
-        """(m, f): twice the squared variance over the variance of its estimate. Shapes are as in `kept`."""
-        slopes = (np.tensordot(self._covariance_root.T, one @ self.slopes @ one.T, 1) for one in directions)
-        spread = np.hstack([squared_forms(weights, [family[None]]) for family in slopes])
-        share = quadratic_forms(weights, directions @ self.from_residual @ transposed(directions))
-        return 2 * variances(directions, weights) ** 2 / np.maximum(spread + 2 * share**2 / self.within_df, TINY)
+        """(m, f) degrees of freedom, for (f, b, t) directions and (m, b) weights."""
+        spread = np.hstack([squared_forms(weights, [self._slopes_along(one)[None]]) for one in directions])
+        share = forms_along(directions, weights, self.from_residual)
+        return degrees.satterthwaite_df(variances(directions, weights), spread + 2 * share**2 / self.within_df)

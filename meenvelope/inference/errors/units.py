@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from meenvelope._typing import Array
 from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.linalg import transposed
+from meenvelope.estimation.linalg import pieces, transposed
 from meenvelope.estimation.rows.by_unit import BucketsByUnit
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.working import WorkingRows
@@ -54,6 +54,7 @@ class ClusterUnits:
         self._data, self._estimate, self.count = data, estimate, working.units.count
         self.order = np.arange(self.count)
         self._row_shares = np.bincount(working.units.group) / len(working.y)
+        self._parts, self._kept = pieces(self.count, (data.k * data.r) ** 2), list[Array]()
 
     def _evaluations(self) -> Iterator[Evaluation]:
         data, by_unit = self._data, BucketsByUnit(self._data.buckets, self.count)
@@ -62,9 +63,12 @@ class ClusterUnits:
             buckets, n_clusters = by_unit.take(np.array([unit]))
             yield Evaluation(replace(data, buckets=buckets, n_clusters=(0, *n_clusters)), covariances, mean=mean)
 
-    @cached_property
-    def _information(self) -> Array:
-        return np.array([evaluation.information for evaluation in self._evaluations()])
+    def _information(self) -> Iterator[Array]:
+        """(C, kr, kr). It is kept if all of it is one piece."""
+        each = (evaluation.information for evaluation in self._evaluations())
+        if len(self._parts) == 1 and not self._kept:
+            self._kept = [np.array(list(each))]
+        yield from self._kept or (np.array(list(islice(each, part.stop - part.start))) for part in self._parts)
 
     def mean_scores(self) -> Iterator[Array]:
         yield np.array([evaluation.mean_scores.ravel() for evaluation in self._evaluations()])
@@ -76,7 +80,8 @@ class ClusterUnits:
             yield evaluation.mean_scores.reshape(1, -1), by_parameters[None]
 
     def shares(self, changes: Array) -> Iterator[tuple[Array, Array]]:
-        yield changes[:, None] @ self._information @ transposed(changes)[:, None], self._row_shares
+        for part, information in zip(self._parts, self._information()):
+            yield changes[:, None] @ information @ transposed(changes)[:, None], self._row_shares[part]
 
 
 Units = SubjectUnits | ClusterUnits

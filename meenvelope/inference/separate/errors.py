@@ -1,17 +1,18 @@
 """Standard errors, degrees of freedom and F tests for each response of a batch."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from scipy import special
 
 from meenvelope._typing import Array
-from meenvelope.estimation.linalg import TINY, row_blocks, transposed
-from meenvelope.inference.errors.kenward_roger import match_moments, pooled_df
-from meenvelope.inference.errors.small_sample import MAX_LOSS
+from meenvelope.estimation.linalg import psd_root, row_blocks, transposed
+from meenvelope.inference.errors import degrees
+from meenvelope.inference.errors.small_sample import restoring, squared_shares
 
 _SINGULAR = 1e-12  # of the largest variance: a sandwich from too few units has none in some direction
+FEW_DIRECTIONS = 16  # the units' shares in more at once would take far more memory than the rows do
 
 
 class BatchUnits(Protocol):
@@ -28,6 +29,17 @@ class BatchUnits(Protocol):
         """(B, n, m, k): its share of the information, times (B, m, k) directions."""
 
 
+def shares_in_pieces(units: BatchUnits, directions: Array) -> Iterator[tuple[Array, Array]]:
+    """A few of the (B, m, k) directions at a time, with the `shares` of those."""
+    for start in range(0, directions.shape[1], FEW_DIRECTIONS):
+        yield (some := directions[:, start : start + FEW_DIRECTIONS]), units.shares(some)
+
+
+def variance_parts(units: BatchUnits, directions: Array) -> Iterator[Array]:
+    """(B, n, some): each unit's part in the variance of (B, m, k) directions."""
+    return (np.einsum("bnmk,bmk->bnm", shares, some) for some, shares in shares_in_pieces(units, directions))
+
+
 @dataclass(frozen=True)
 class BatchErrors:
     method: str  # "normal", "satterthwaite", "kenward-roger" or "robust"
@@ -36,56 +48,78 @@ class BatchErrors:
     slopes: Array  # (B, P, k, k): the estimate of a variance d'd has itself the variance Σ (d' slope d)²
 
     def take(self, chosen: Array) -> "BatchErrors":
-        return BatchErrors(self.method, self.basis[chosen], self.covariance[chosen], self.slopes[chosen])
+        return type(self)(*(one[chosen] if isinstance(one, np.ndarray) else one for one in vars(self).values()))
 
-    def _df(self, directions: Array) -> Array:
-        """(B, m), for (B, m, k) directions."""
-        count, size, k, _ = self.slopes.shape
-        if not size:
-            return np.full(directions.shape[:2], np.inf)
-        spread, variance = np.empty(directions.shape[:2]), np.sum(directions**2, axis=2)
-        for part in row_blocks(directions.shape[1], size * k):
+    def _spread(self, directions: Array) -> Array:
+        spread = np.empty(directions.shape[:2])
+        for part in row_blocks(directions.shape[1], self.slopes.shape[1] * self.slopes.shape[2]):
             some = directions[:, part]
             spread[:, part] = np.sum(np.einsum("bpmk,bmk->bpm", some[:, None] @ self.slopes, some) ** 2, axis=1)
-        if self.method != "robust":
-            return 2 * variance**2 / np.maximum(spread, TINY)
-        # Fitting the coefficients uses up a share of the units.
-        lost = np.sum((directions @ self.slopes.reshape(count, size * k, k).swapaxes(1, 2)) ** 2, axis=2) / 2
-        return np.maximum(
-            2 * variance * np.maximum(variance - lost, (1 - MAX_LOSS) * variance) / np.maximum(spread, TINY), 1
-        )
+        return spread
+
+    def df(self, directions: Array) -> Array:
+        """(B, m), for (B, m, k) directions."""
+        if not self.slopes.size:
+            return np.full(directions.shape[:2], np.inf)
+        return degrees.satterthwaite_df(np.sum(directions**2, axis=2), self._spread(directions))
 
     def of_rows(self, rows: Array) -> tuple[Array, Array]:
         """(B, m) standard errors and df, for (B, m, K) rows."""
         directions = rows @ self.basis
         errors = np.sqrt(np.maximum(np.sum(directions @ self.covariance * directions, axis=2), 0))
-        return errors, np.where(errors > 0, self._df(directions), np.nan)
+        return errors, np.where(errors > 0, self.df(directions), np.nan)
 
-    def f_tests(self, rows: Array, gaps: Array) -> tuple[Array, Array, Array]:
-        """(B,) statistics, denominator df and p-values, that (B, m, K) independent rows differ by (B, m) `gaps`."""
-        directions, rank = rows @ self.basis, rows.shape[1]
-        turn, sizes, axes = np.linalg.svd(directions, full_matrices=False)  # lmerTest's df follow the rows as given
-        scale, df = np.ones(len(gaps)), self._df(axes)
-        if self.method in ("normal", "robust"):  # as for Hotelling's statistic
-            df = df[:, 0] if self.method == "normal" else rank / np.sum(1 / df, axis=1) - rank + 1
-            df = np.where(df > 0, df, np.nan)
-            scale = 1 / (1 + (rank - 1) / df)
-        else:
-            df = pooled_df(df)
-        if self.method == "kenward-roger":
-            slopes = axes[:, None] @ self.slopes @ transposed(axes)[:, None]
-            moments = np.sum(slopes.trace(axis1=2, axis2=3) ** 2, axis=1), np.sum(slopes**2, axis=(1, 2, 3))
-            scale, df = np.array([match_moments(a1, a2, rank) or (1, own) for a1, a2, own in zip(*moments, df)]).T
+    def f_reference(self, axes: Array) -> degrees.Reference:
+        """For (B, rank, k) orthonormal directions."""
+        if self.method == "normal":
+            return 1.0, np.inf
+        reference = (degrees.pooled_hotelling if self.method == "robust" else degrees.fai_cornelius)(self.df(axes))
+        if self.method != "kenward-roger":
+            return reference
+        slopes = axes[:, None] @ self.slopes @ transposed(axes)[:, None]
+        return degrees.match_moments(*degrees.variability(slopes), axes.shape[1], reference)
+
+    def f_tests(self, rows: Array, gaps: Array) -> Array:
+        """(3, B) statistics, denominator df and p-values, that (B, m, K) independent rows differ by (B, m) `gaps`."""
+        turn, sizes, axes = np.linalg.svd(rows @ self.basis, full_matrices=False)  # lmerTest's df follow the rows
         values, vectors = np.linalg.eigh(axes @ self.covariance @ transposed(axes))
         scores = np.einsum("bmj,bm->bj", vectors, np.einsum("bmj,bm->bj", turn, gaps) / sizes)
-        statistic = (
-            scale * np.sum(scores**2 / np.where(values > _SINGULAR * values[:, -1:], values, np.nan), axis=1) / rank
-        )
-        return (
-            statistic,
-            df,
-            np.where(np.isinf(df), special.chdtrc(rank, rank * statistic), special.fdtrc(rank, df, statistic)),
-        )
+        chi_square = np.sum(scores**2 / np.where(values > _SINGULAR * values[:, -1:], values, np.nan), axis=1)
+        return degrees.f_test(chi_square, rows.shape[1], self.f_reference(axes))
+
+
+@dataclass(frozen=True)
+class _Sandwich(BatchErrors):
+    loss: Array  # (B, k, k): the share of the scores' variance that fitting the coefficients uses up
+    units: BatchUnits | None  # in place of the slopes, if those would be too large
+    members: Array  # (B,) positions among the responses of `units`
+
+    def df(self, directions: Array) -> Array:
+        if self.units is None:
+            squares = self._spread(directions) / 2
+        else:
+            whole = np.zeros((len(self.units.basis), *directions.shape[1:]))
+            whole[self.members] = directions
+            squares = np.hstack([np.sum(part**2, axis=1) for part in variance_parts(self.units, whole)])[self.members]
+        lost = np.sum(directions @ self.loss * directions, axis=2)
+        return degrees.sandwich_df(np.sum(directions**2, axis=2), squares, lost)
+
+
+@dataclass(frozen=True)
+class BatchOfOne:
+    """The errors of one response as an `Uncertainty`, for the coefficients that the rows of their basis are of."""
+
+    errors: BatchErrors
+
+    @property
+    def root(self) -> Array:
+        return self.errors.basis[0] @ psd_root(self.errors.covariance[0])
+
+    def df(self, bases: Array, weights: Array) -> Array:
+        return np.hstack([self.errors.df(weights @ one @ self.errors.basis).T for one in bases])
+
+    def f_reference(self, contrasts: Array) -> degrees.Reference:
+        return self.errors.f_reference(np.linalg.svd(contrasts @ self.errors.basis, full_matrices=False)[2])
 
 
 def plain_errors(basis: Array) -> BatchErrors:
@@ -94,16 +128,19 @@ def plain_errors(basis: Array) -> BatchErrors:
 
 
 def robust_errors(units: BatchUnits, corrected: bool) -> BatchErrors:
-    """The sandwich with the covariances taken as known, corrected for leverage as `errors.robust` corrects it."""
-    scores = units.scores()
-    count, n, k = scores.shape
+    """The sandwich with the covariances taken as known."""
+    scores, plain = units.scores(), plain_errors(units.basis)
+    (count, n, k), identity, slopes = scores.shape, plain.covariance, plain.slopes
     if not corrected:
-        return BatchErrors("normal", units.basis, transposed(scores) @ scores, np.zeros((count, 0, k, k)))
-    shares = units.shares(np.broadcast_to(np.eye(k), (count, k, k)))
-    stacked = shares.reshape(count, n * k, k)
-    values, vectors = np.linalg.eigh(transposed(stacked) @ stacked)
-    scores = scores @ (vectors / np.sqrt(1 - np.minimum(values, MAX_LOSS))[:, None]) @ transposed(vectors)
-    slopes = np.sqrt(2) * shares.reshape(count, n, k * k)
-    if n > k * k:  # only their cross-product matters
-        slopes = np.linalg.qr(slopes, mode="r")
-    return BatchErrors("robust", units.basis, transposed(scores) @ scores, slopes.reshape(count, -1, k, k))
+        return replace(plain, covariance=transposed(scores) @ scores)
+    if is_large := k > FEW_DIRECTIONS:
+        loss = squared_shares(shares for _, shares in shares_in_pieces(units, identity))
+    else:
+        shares: Array = units.shares(identity).reshape(count, n, k * k)
+        if n > k * k:  # only their cross-product matters
+            shares = np.asarray(np.linalg.qr(shares, mode="r"))
+        shares = shares.reshape(count, -1, k, k)
+        loss, slopes = squared_shares([shares]), np.sqrt(2) * shares
+    scores = scores + scores @ restoring(loss)
+    covariance = transposed(scores) @ scores
+    return _Sandwich("robust", units.basis, covariance, slopes, loss, units if is_large else None, np.arange(count))

@@ -12,7 +12,7 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import TINY, pieces, psd_inverse_roots, transposed, triangular_root
-from meenvelope.inference.separate.errors import BatchUnits
+from meenvelope.inference.separate.errors import BatchUnits, shares_in_pieces
 
 N_FLIPS = 9999  # so that a p-value of 0.05 is known to 0.002
 _UNITS_PER_CONSTRAINT = 4  # with this many, the correlation between the responses is worth allowing for, as in MANOVA
@@ -29,19 +29,21 @@ class NullScores:
     count: int  # of constraints
 
 
+def _by_unit(values: Array) -> Array:
+    """(any, n) with the cross-product of the units' (B, n, ...) values."""
+    return triangular_root(np.moveaxis(values, 1, -1).reshape(-1, values.shape[1]))
+
+
 def null_scores(units: BatchUnits, rows: Array, gaps: Array) -> NullScores:
     """The (B, m, K) rows may repeat or be zero. Their estimates miss the hypothesis by (B, m) `gaps`."""
     directions = rows @ units.basis
     whitener = transposed(psd_inverse_roots(directions @ transposed(directions)))
-    axes, found = whitener @ directions, (whitener @ gaps[..., None])[..., 0]
-    shares = units.shares(axes)  # (B, n, m, k)
-    inside = shares @ transposed(axes)[:, None]
-    scores = units.scores() @ transposed(axes) + np.einsum("bnmj,bj->bnm", inside, found)
-    scores = scores @ psd_inverse_roots(transposed(scores) @ scores)  # which no flip changes
-    nuisance = shares - inside @ axes[:, None]
-    scores, nuisance = (
-        triangular_root(np.moveaxis(one, 1, -1).reshape(-1, one.shape[1])) for one in (scores, nuisance)
-    )
+    axes, found = whitener @ directions, transposed(whitener @ gaps[..., None])
+    scores = (units.scores() + units.shares(found @ axes)[:, :, 0]) @ transposed(axes)
+    scores = _by_unit(scores @ psd_inverse_roots(transposed(scores) @ scores))  # which no flip changes
+    nuisance, outside = scores[:0], np.eye(axes.shape[2]) - transposed(axes) @ axes
+    for _, shares in shares_in_pieces(units, axes):
+        nuisance = triangular_root(np.concatenate([nuisance, _by_unit(shares @ outside[:, None])]))
     return NullScores(scores, nuisance, int(np.count_nonzero(whitener.any(axis=2))))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import TINY, psd_inverse_roots, transposed
-from meenvelope.inference.separate.errors import BatchErrors, BatchUnits
+from meenvelope.inference.separate.errors import BatchErrors, BatchUnits, variance_parts
 
 # A small arm's few subjects make most of an estimate's variance, but all subjects tell how the responses are
 # correlated. So the largest shares are evened out, until this many units count alike.
@@ -31,8 +31,7 @@ class Influence:
     def of(cls, units: BatchUnits, errors: BatchErrors, rows: Array) -> "Influence":
         """For (B, m, K) rows."""
         directions, own = rows @ units.basis, rows @ errors.basis
-        axes = _unit_length(directions)
-        shares = np.einsum("bnmk,bmk->mn", units.shares(axes), axes)
+        shares = np.hstack([part.sum(axis=0) for part in variance_parts(units, _unit_length(directions))]).T
         covariance = own @ errors.covariance @ transposed(own)
         return cls(covariance, errors.of_rows(rows)[1], directions @ transposed(units.scores()), np.maximum(shares, 0))
 

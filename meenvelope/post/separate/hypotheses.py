@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from scipy.linalg import block_diag
 
 from meenvelope._parallel import single_threaded
@@ -13,9 +12,9 @@ from meenvelope.estimation.linalg import psd_inverse_root
 from meenvelope.fitting.separate.blocks import Block
 from meenvelope.fitting.separate.fits import SeparateFits, of_block
 from meenvelope.inference.contrasts import Contrasts
+from meenvelope.inference.errors.degrees import f_test, hotelling
 from meenvelope.inference.separate.flips import NullScores, flip_test, null_scores
 from meenvelope.inference.separate.influence import Influence
-from meenvelope.inference.uncertainty import hotelling_reference
 from meenvelope.inference.wald import UNTESTABLE, JointTest, orthonormal
 from meenvelope.post.constraints import Constraints
 from meenvelope.post.names import Names, response_positions
@@ -155,10 +154,9 @@ def wald_test(fits: SeparateFits, constraints: Constraints) -> tuple[JointTest, 
     if not (rank := whitener.shape[1]):
         return UNTESTABLE, False
     gaps = np.einsum("rmk,rk->m", rows, fits.solution.params[responses]) - values
-    scale, df = hotelling_reference(_df_between(fits, influence, rows), rank)
-    statistic = scale * float(np.sum((gaps @ whitener) ** 2)) / rank
-    pvalue = special.chdtrc(rank, rank * statistic) if np.isinf(df) else special.fdtrc(rank, df, statistic)
-    return JointTest(statistic, float(pvalue), rank, df, HOTELLING), False
+    reference = hotelling(_df_between(fits, influence, rows), rank)
+    statistic, df, pvalue = f_test(np.sum((gaps @ whitener) ** 2), rank, reference).tolist()
+    return JointTest(statistic, pvalue, rank, df, HOTELLING), False
 
 
 def cov_params(fits: SeparateFits, responses: Names) -> pd.DataFrame:
