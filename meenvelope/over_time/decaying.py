@@ -41,6 +41,9 @@ class Exponential(Stationary):
     def start(self, correlation: float) -> Array:
         return np.array([0, np.log(-np.log(correlation))])
 
+    def for_gaps(self, phi: Array, ratio: Array) -> Array:
+        return phi + np.log(ratio)[..., None] * [0, 1]
+
     def _exponents(self, psi: Array, lags: Array) -> Array:
         return -np.exp(psi) / self._gap * lags
 

@@ -34,6 +34,10 @@ class Shape(Protocol):
         """(...,). Besides this, each subject's own R has to be positive definite."""
         return np.ones(phi.shape[:-1], dtype=bool)
 
+    def for_gaps(self, phi: Array, ratio: Array) -> Array:
+        """The φ of the same R in a schedule whose median gap is (...,) times this one's."""
+        return phi
+
     def values(self, phi: Array, keys: Array) -> Array:
         """(..., E)."""
 

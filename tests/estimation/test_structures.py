@@ -178,3 +178,11 @@ def test_in_a_batch_only_the_toeplitz_matrix_that_is_not_positive_definite_is_lo
     assert np.isnan(serial.matrices(batch, entries)).any(axis=(1, 2, 3)).tolist() == [False, True]
     with pytest.raises(np.linalg.LinAlgError):
         serial.matrices(batch[1], entries)
+
+
+@pytest.mark.parametrize("kind", FORMS)
+def test_parameters_carry_over_to_a_schedule_with_other_gaps(kind):
+    narrow, wide = serial_of(kind, 2), serial_of(kind, 2, gap=3)
+    entries = narrow.entries(np.array([[0.0, 1, 3]] * 2), np.array([[0] * 3, [1] * 3]))
+    batch = np.random.default_rng(0).uniform(0.1, 0.3, (2, narrow.size))
+    assert_allclose(wide.matrices(narrow.for_gaps(batch, np.full(2, 3)), entries), narrow.matrices(batch, entries))

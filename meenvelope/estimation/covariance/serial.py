@@ -50,6 +50,10 @@ class Serial:
         whole[..., 1:] = parameters
         return np.stack(np.split(whole, self.n_variants, axis=-1)) if self.n_variants > 1 else whole[None]
 
+    def for_gaps(self, parameters: Array, ratio: Array) -> Array:
+        """Those of the same R in a schedule whose median gap is (...,) times this one's."""
+        return np.concatenate(list(self.shape.for_gaps(self.by_variant(parameters), ratio)), axis=-1)[..., 1:]
+
     def entries(self, time: Array, variant: Array) -> Entries:
         """For (C, m) times and variants. A time of NaN is padding, which is independent with unit variance."""
         rows, columns = lower_indices(time.shape[1])
