@@ -1,11 +1,13 @@
 """Subject ids and factor levels: from values to integer codes, in an order that the dtype does not affect."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
+from meenvelope._wording import distinct_texts
 from meenvelope.data.cleaning import clean_column, distinct_values, is_text
 from meenvelope.data.readers import decoded
 
@@ -77,6 +79,27 @@ def match_labels(labels: pd.Index, known: pd.Index) -> Array:
     if "b" in (labels.dtype.kind, known.dtype.kind):  # pandas never matches True with 1
         labels, known = (side.astype(int) if side.dtype.kind == "b" else side for side in (labels, known))
     return known.get_indexer(labels)
+
+
+def _as_r_name(text: str) -> str:
+    """What R's readers make of a column's name: "7-a" becomes "X7.a"."""
+    return re.sub(r"[^\w.]", ".", text if re.match(r"[^\W\d_]|\.(?!\d)", text) else "X" + text)
+
+
+def match_spellings(labels: pd.Index, known: pd.Index) -> Array:
+    """As `match_labels`, and allowing for padding, or for R's having renamed one side, where that finds more."""
+    best = match_labels(labels, known)
+    if (best >= 0).all() or not (is_text(labels) or is_text(known)):
+        return best
+    own, other = (pd.Index([text.strip() for text in distinct_texts(side)], dtype=object) for side in (labels, known))
+    for wanted, given in ((own, other), (own.map(_as_r_name), other), (own, other.map(_as_r_name))):
+        if (
+            wanted.is_unique
+            and given.is_unique
+            and np.sum((found := given.get_indexer(wanted)) >= 0) > np.sum(best >= 0)
+        ):
+            best = found
+    return best
 
 
 def known_codes(values: pd.Series, known: pd.Index, refusal: Callable[[pd.Index], Exception]) -> Array:

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope._wording import count, listing, show, suggest
+from meenvelope._wording import listing, show, suggest
+from meenvelope.data.alignment import by_position, match_rows
 from meenvelope.data.layout import explain_name_in_cells, explain_shift, explain_wide
 from meenvelope.data.readers import decoded
 
@@ -23,6 +24,20 @@ def plain_name(name: Hashable) -> str:
 
 def is_polars(data: Any, class_name: str) -> bool:
     return type(data).__module__.startswith("polars") and type(data).__name__ == class_name
+
+
+def from_xarray(values: Any) -> Any:
+    """A DataArray as a pandas object, or without labels for its rows as an array. Anything else stays as it is."""
+    if not (
+        type(values).__module__.startswith("xarray")
+        and hasattr(values, "coords")
+        and 0 < getattr(values, "ndim", 0) < 3
+    ):
+        return values
+    along = [name for name, coordinate in values.coords.items() if coordinate.dims == values.dims[:1]]
+    if not along:
+        return values.to_numpy()
+    return (values if values.dims[0] in along else values.swap_dims({values.dims[0]: along[0]})).to_pandas()
 
 
 def _from_polars(column: Any) -> pd.Series:
@@ -47,7 +62,7 @@ class Table:
         self._frame = data if self._polars else _to_frame(data)
         self.index = pd.RangeIndex(len(data)) if self._polars else self._frame.index
         self.names = [str(decoded(name)) for name in self._frame.columns]
-        self._width = len(self.names)
+        self.width = len(self.names)
         self.names += [str(decoded(name)) for name in self.index.names if name is not None]
         self._exact: dict[str, list[int]] = {}
         for i, name in enumerate(self.names):
@@ -65,7 +80,7 @@ class Table:
         if not (found := self._exact.get(name)):
             plain = plain_name(name)
             found = [i for i, candidate in enumerate(self._plain_names) if candidate == plain]
-        return [i for i in found if i < self._width] or found
+        return [i for i in found if i < self.width] or found
 
     def __contains__(self, name: str) -> bool:
         return bool(self._positions(name))
@@ -77,15 +92,15 @@ class Table:
         return self.column_at(self.position(name))
 
     def column_at(self, position: int) -> pd.Series:
-        if position >= self._width:
+        if position >= self.width:
             levels = [i for i, name in enumerate(self.index.names) if name is not None]
-            return pd.Series(self.index.get_level_values(levels[position - self._width]))
+            return pd.Series(self.index.get_level_values(levels[position - self.width]))
         if self._polars:
             return _from_polars(self._frame.to_series(position))
         return self._frame.iloc[:, position]
 
     def columns_at(self, positions: list[int]) -> pd.DataFrame:
-        if self._polars or max(positions) >= self._width:
+        if self._polars or max(positions) >= self.width:
             return pd.DataFrame({i: self.column_at(j).array for i, j in enumerate(positions)}, self.index)
         return self._frame.iloc[:, positions]
 
@@ -112,7 +127,7 @@ class Table:
 
     def align(self, values: Any, argument: str) -> pd.Series:
         """Return one value a row, from one for each row of the user's own data."""
-        return align(values, self.index, argument)
+        return align(values, self, argument)
 
     def explain_absent(self, name: str) -> str:
         """Say that a column is absent, and what the likely cause is."""
@@ -133,15 +148,15 @@ class Table:
             if name in re.findall(r"\w+", column) and not column.isidentifier():
                 return f"Did you mean {column!r}? In a formula, write it as Q({column!r})."
         levels = [pd.Series(self.index.get_level_values(level)) for level in range(self.index.nlevels)]
-        in_cells = explain_name_in_cells(name, itertools.chain(map(self.column_at, range(self._width)), levels))
+        in_cells = explain_name_in_cells(name, itertools.chain(map(self.column_at, range(self.width)), levels))
         return in_cells or suggest(name, self.names, "columns")
 
     def doubts_about_shift(self, used: Iterable[str]) -> list[str]:
         """Return a note if the columns seem to have slipped under the wrong names. The model reads those `used`."""
-        if self._polars or not self._width:
+        if self._polars or not self.width:
             return []
-        in_use = any(self._width - 1 in self._positions(name) for name in used)
-        doubt = explain_shift(self.index, self.column_at(self._width - 1), in_use)
+        in_use = any(self.width - 1 in self._positions(name) for name in used)
+        doubt = explain_shift(self.index, self.column_at(self.width - 1), in_use)
         return [] if doubt is None else [doubt]
 
     def repeats(self, rows: Array, kinds: Array) -> Array:
@@ -174,9 +189,9 @@ class Table:
             return np.sort(pd.Series(np.arange(len(self)), self.index).loc[subset].to_numpy())
         if not pd.api.types.is_list_like(subset):
             raise TypeError(f"subset must be a boolean mask or a list of index labels, not {show(subset)}.")
-        chosen = _to_series(list(subset) if isinstance(subset, set) else subset, "subset")
+        chosen = _to_series(list(subset) if isinstance(subset, set) else from_xarray(subset), "subset")
         if pd.api.types.infer_dtype(chosen, skipna=True) == "boolean":
-            mask = align(subset, self.index, "subset").astype("boolean")
+            mask = align(subset, self, "subset").astype("boolean")
             return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
         index = self.index
         if isinstance(index, pd.MultiIndex) and len(chosen) and not isinstance(chosen.iloc[0], tuple):
@@ -201,7 +216,7 @@ class DerivedTable(Table):
     def __init__(self, base: Table, rows: Array | None = None, extra: Mapping[str, Any] | None = None) -> None:
         self._base, self._rows, self._extra = base, slice(None) if rows is None else rows, dict(extra or {})
         self.index, self.names = base.index[self._rows], [*base.names, *self._extra]
-        self._width, self._polars = base._width, base._polars
+        self.width, self._polars = base.width, base._polars
 
     def _positions(self, name: str) -> list[int]:
         return (
@@ -265,26 +280,23 @@ def _to_series(values: Any, argument: str) -> pd.Series:
     return pd.Series(values)
 
 
-def align(values: Any, index: pd.Index, argument: str) -> pd.Series:
-    """Return one value for each row of `index`: by label from a pandas object, else by position."""
-    series = _to_series(values, argument)
+def align(values: Any, rows: Table | pd.Index, argument: str) -> pd.Series:
+    """Return one value for each of the rows: by label from an object that has labels, else by position."""
+    series = _to_series(values := from_xarray(values), argument)
     if isinstance(values, (pd.Series, pd.DataFrame)):
-        return series.iloc[row_order(series.index, index, argument)]
-    if len(series) != len(index):
-        raise ValueError(f"{argument} has {count(len(series), 'value')} but the data have {count(len(index), 'row')}.")
+        return series.iloc[row_order(series.index, rows, argument)]
+    by_position(len(series), len(rows), argument, "value")
     return series
 
 
-def row_order(given: pd.Index, wanted: pd.Index, argument: str) -> Array | slice:
-    """Return the positions in `given` of the labels in `wanted`."""
-    if given.equals(wanted):
+def lacks_labels(values: Any) -> bool:
+    """Whether these are values that can only be matched by position."""
+    return pd.api.types.is_list_like(values) and not isinstance(from_xarray(values), (pd.Series, pd.DataFrame))
+
+
+def row_order(given: pd.Index, rows: Table | pd.Index, argument: str) -> Array | slice:
+    """Return the position in `given` of each of the rows."""
+    table = rows if isinstance(rows, Table) else Table(pd.DataFrame(index=rows))
+    if given.names == table.index.names and given.equals(table.index):
         return slice(None)
-    advice = "Give them the same index, or pass .to_numpy() to match rows by position."
-    if not (given.is_unique and wanted.is_unique):
-        raise ValueError(
-            f"The index of {argument} differs from the data's, and repeated labels leave no way to align them. {advice}"
-        )
-    order = given.get_indexer(wanted) if given.nlevels == wanted.nlevels else np.full(len(wanted), -1)
-    if (order < 0).any():
-        raise ValueError(f"The index of {argument} lacks the data's row {show(wanted[np.argmax(order < 0)])}. {advice}")
-    return order
+    return match_rows(Table(pd.DataFrame(index=given)), table, argument).rows

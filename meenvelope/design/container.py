@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope.data.matrix import new_matrix, shared_index
 from meenvelope.data.subjects import read_group_values, read_groups
 from meenvelope.data.table import Table
-from meenvelope.design.array_encoder import ArrayEncoder
+from meenvelope.design.array_encoder import ArrayEncoder, new_matrix, shared_index
 from meenvelope.design.new_rows import NewRows, Sources, new_levels, read_ids, with_residuals
 from meenvelope.design.structure.levels import Level, are_crossed
 from meenvelope.design.structure.residuals import Residual

@@ -7,12 +7,12 @@ import pandas as pd
 
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
+from meenvelope.data.alignment import two_orders
 from meenvelope.data.dropping import RowFilter
 from meenvelope.data.limits import check_size
-from meenvelope.data.matrix import Matrix, shared_index
 from meenvelope.data.subjects import read_group_values
-from meenvelope.data.table import align
-from meenvelope.design.array_encoder import ArrayEncoder
+from meenvelope.data.table import align, from_xarray, lacks_labels
+from meenvelope.design.array_encoder import ArrayEncoder, Matrix, shared_index
 from meenvelope.design.assembly import Covariation, Inputs, assemble, check_matrices
 from meenvelope.design.checks import Columns
 from meenvelope.design.container import Design
@@ -62,6 +62,7 @@ def design_from_arrays(
     grouping = Grouping([Factor(one.name, {one.name: one}, in_data=False) for one in ids])
     sources = {"time": time, "residual_by": residual_by, "weights": weights, "heteroscedastic": heteroscedastic}
     columns = {key: align(values, index, key) for key, values in sources.items() if values is not None}
+    doubts = _doubts_about_order({"endog": endog, "exog": exog, "groups": groups, "exog_re": exog_re, **sources}, index)
     predictors = _missing(parts[2])
     for name, mask in _missing(parts[1]).items():
         predictors[name] = mask | predictors.get(name, False)
@@ -79,7 +80,7 @@ def design_from_arrays(
     varying = {name: column for name, column in _by_name(x).items() if name != "Intercept"}
     return assemble(
         matrices,
-        Inputs(varying | _by_name(observed), {name: (name,) for name in y.names}, varying),
+        Inputs(varying | _by_name(observed), {name: (name,) for name in y.names}, varying, doubts=doubts),
         terms={name: (j,) for j, name in enumerate(x.names)},
         variables={},
         envelope=envelope,
@@ -89,6 +90,17 @@ def design_from_arrays(
         sources=Sources(),
         encoder=ArrayEncoder(tuple(matrix.argument for matrix in given if matrix.names), exog_re is None),
     )
+
+
+def _doubts_about_order(inputs: dict[str, Any], index: pd.Index) -> list[str]:
+    """An array follows the first labelled input, which is in doubt if another has the same rows in another order."""
+    inputs = {name: from_xarray(one) for name, one in inputs.items()}
+    labelled = {name: one.index for name, one in inputs.items() if isinstance(one, (pd.Series, pd.DataFrame))}
+    orders = {own.equals(index): name for name, own in reversed(labelled.items()) if len(own) == len(index)}
+    plain = [name for name, one in inputs.items() if lacks_labels(one)]
+    if not plain or len(orders) < 2:
+        return []
+    return [f"{two_orders(plain[0], orders[True], orders[False])} They are taken in the order of {orders[True]}."]
 
 
 def _by_name(part: Columns) -> dict[str, Array]:

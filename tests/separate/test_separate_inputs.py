@@ -79,7 +79,7 @@ def test_a_saved_trial_opens_whole(tmp_path, is_stacked):
         (lambda data: data[NAMES].T, "transposed"),
         (lambda data: data[NAMES].to_numpy().T, "transposed"),
         (lambda data: data[NAMES].iloc[1:], "lacks the data's row 's0'"),
-        (lambda data: data[NAMES].to_numpy()[1:], "rows, but the data have"),
+        (lambda data: data[NAMES].to_numpy()[1:], "rows but the data have"),
         (lambda data: "z*", "No column matches"),
         (lambda data: ["y1", "y1"], "twice"),
         (lambda data: ["y1", "visit"], "also a predictor"),

@@ -17,6 +17,7 @@ from meenvelope.design.separate.baseline import BASELINE
 from meenvelope.design.separate.builder import Builder
 from meenvelope.design.separate.container import SeparateDesign
 from meenvelope.design.separate.screening import notes_on_responses
+from meenvelope.design.separate.weights import doubts_about_weights, has_weight_for_each_cell, read_weights
 from meenvelope.formula.encoder import columns_of
 from meenvelope.formula.namespace import Scope
 from meenvelope.formula.syntax import parse, split_sides
@@ -50,17 +51,18 @@ def _check_uses(design: SeparateDesign, columns: Mapping[str, tuple[str, ...]]) 
 
 def _read_responses(
     left: Sequence[str], responses: Any, scope: Scope, selected: Array
-) -> tuple[matrix.WideMatrix, dict[str, tuple[str, ...]], dict[str, str]]:
+) -> tuple[matrix.Reading, dict[str, tuple[str, ...]], dict[str, str]]:
     """The wide responses, the data's columns behind each, and the code of those that are no plain column."""
     if left:
         y, operands = matrix.evaluate(left, scope, selected)
         columns = {name: tuple(set(one.expression.columns.values())) for name, one in operands.items()}
         code_of = dict(zip(dict.fromkeys(operands.values()), left))
-        return y, columns, {name: code_of[one] for name, one in operands.items() if not one.expression.is_column}
-    if matrix.names_columns(responses):
+        codes = {name: code_of[one] for name, one in operands.items() if not one.expression.is_column}
+        return matrix.Reading(y), columns, codes
+    if matrix.names_columns(responses, scope.table):
         y = matrix.read_columns(responses, scope.table, selected)
-        return y, {name: (name,) for name in y.names}, {}
-    return matrix.read_matrix(responses, scope.table, selected, "responses")[0], {}, {}
+        return matrix.Reading(y), {name: (name,) for name in y.names}, {}
+    return matrix.read_matrix(responses, scope.table, selected, "responses"), {}, {}
 
 
 @single_threaded()
@@ -75,10 +77,11 @@ def separate_design(
             "Give the responses once: on the left of ~, or in responses= with a formula such as '~ x + (1 | id)'."
         )
     selected, weights = table.select(subset), options["weights"]
-    by_cell = response_by is None and matrix.has_weight_for_each_cell(weights)
+    by_cell = response_by is None and has_weight_for_each_cell(weights)
     options = options | {"mixed": True, "envelope": None, "weights": None if by_cell else weights}
     builder = Builder(formula, right, table, selected, baseline, options)
     scope, columns = Scope(table, options["variables"]), dict[str, tuple[str, ...]]()
+    notes, doubts = list[str](), list[str]()
     if response_by is not None:
         if not isinstance(response_by, str) or len(left) != 1:
             raise ValueError(
@@ -89,7 +92,11 @@ def separate_design(
         design = builder.stacked(left[0], response_by)
     else:
         y, columns, codes = _read_responses(left, responses, scope, selected)
-        design = builder.wide(y, matrix.read_weights(weights, y, table, selected) if by_cell else None, codes)
+        design = builder.wide(y.matrix, read_weights(weights, y, columns, table, selected) if by_cell else None, codes)
+        notes, doubts = list(y.notes), doubts_about_weights(weights, y)
     _check_uses(design, columns)
     design.encoder.variables.update(scope.captured)
-    return replace(design, rows=replace(design.rows, notes=(*design.rows.notes, *notes_on_responses(design))))
+    if doubts:
+        warn(" ".join(doubts), DataWarning)
+    notes = [*design.rows.notes, *notes, *notes_on_responses(design), *doubts]
+    return replace(design, rows=replace(design.rows, notes=tuple(notes)))

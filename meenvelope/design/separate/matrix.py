@@ -2,7 +2,7 @@
 
 import fnmatch
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,15 +11,18 @@ import pandas as pd
 from scipy import sparse
 
 from meenvelope._typing import Array
-from meenvelope._wording import count, listing, show, suggest, unique_names
-from meenvelope.data.cleaning import clean_column, parse_numbers, refuse_infinite, require_numbers
+from meenvelope._wording import listing, show, suggest, unique_names
+from meenvelope.data.alignment import Match, by_position, match_rows, refuse_two_orders
+from meenvelope.data.cleaning import clean_column, is_text, parse_numbers, refuse_infinite, require_numbers
 from meenvelope.data.readers import XPORT_ZERO
-from meenvelope.data.table import Table, is_polars, row_order
+from meenvelope.data.table import Table, from_xarray, is_polars
 from meenvelope.formula.namespace import Scope
 from meenvelope.formula.operands import Frame, Operand
 from meenvelope.formula.row_dependence import depends_on_other_rows
 
 _READ_CELLS = 2**21  # at a time, in a pass over all the columns: 16 MB
+_UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")  # what pandas and Polars call a column without a header
+_ROLES = {"responses": "A response", "weights": "A weight"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +50,7 @@ class WideMatrix:
             yield columns, self.read(columns)
 
 
-def _numbers(frame: pd.DataFrame, names: Sequence[str], role: str, rows: Array | slice = slice(None)) -> Array:
+def as_numbers(frame: pd.DataFrame, names: Sequence[str], role: str, rows: Array | slice = slice(None)) -> Array:
     """A copy of the frame's `rows` as floats. The others are NaN, so that what they hold does not matter."""
     is_plain = {dtype: isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in set(frame.dtypes)}
     if all(is_plain.values()):
@@ -60,82 +63,137 @@ def _numbers(frame: pd.DataFrame, names: Sequence[str], role: str, rows: Array |
     return values
 
 
-def _refuse_mismatch(shape: tuple[int, ...], n_rows: int, argument: str) -> None:
-    if shape[0] != n_rows:
-        advice = "Give it a row for each of theirs, in the same order."
-        if shape[1] == n_rows:
-            advice = f"It looks transposed, with a column for each of theirs: pass {argument}.T."
-        raise ValueError(f"{argument} has {count(shape[0], 'row')}, but the data have {n_rows:,}. {advice}")
+@dataclass(frozen=True)
+class Reading:
+    """A matrix as it was found."""
+
+    matrix: WideMatrix
+    has_names: bool = True
+    match: Match | None = None  # of its rows with the data's, if it came apart from them
+    notes: tuple[str, ...] = ()
 
 
-def _frame_rows(frame: pd.DataFrame, table: Table, argument: str) -> Array:
-    """The frame's row for each of the table's. It may have more, unless both are merely numbered."""
-    is_numbered = [index.equals(pd.RangeIndex(len(index))) for index in (frame.index, table.index)]
-    if all(is_numbered):
-        _refuse_mismatch(frame.shape, len(table), argument)
-    if not table.index.isin(frame.index).all():
-        for name, labels in (
-            ("index", table.index),
-            *((name, table.column_at(i)) for i, name in enumerate(table.names)),
-        ):
-            if labels.dtype.kind == "f" or not labels.is_unique:
-                continue
-            if labels.isin(frame.columns).all() and (name == "index" or labels.dtype.kind == "O"):
-                raise ValueError(f"{argument} looks transposed: its columns are the data's {name}. Pass {argument}.T.")
-            if labels.isin(frame.index).all() and labels.dtype.kind == "O":
-                raise ValueError(
-                    f"The rows of {argument} are matched by index, and its index holds the data's column {name!r}. "
-                    f"Pass data.set_index({name!r})."
-                )
-        if frame.shape[1] == len(table) != len(frame):
-            _refuse_mismatch(frame.shape, len(table), argument)
-    return np.arange(len(frame))[row_order(frame.index, table.index, argument)]
-
-
-def read_matrix(given: Any, table: Table, selected: Array, argument: str) -> tuple[WideMatrix, bool]:
-    """The `selected` rows of a frame, array, memmap or sparse matrix; and whether its columns have names."""
-    role = "A response" if argument == "responses" else "A weight"
-    given = given.to_frame() if isinstance(given, pd.Series) else given
-    if isinstance(given, pd.DataFrame) or is_polars(given, "DataFrame"):
-        own, width = Table(given), given.shape[1]
-        if not width:
-            raise ValueError(f"{argument} has no columns.")
-        if isinstance(given, pd.DataFrame):
-            rows = _frame_rows(given, table, argument)[selected]
-        else:
-            _refuse_mismatch(given.shape, len(table), argument)
-            rows = selected
-        names, has_names = unique_names(own.names[:width]), list(given.columns) != list(range(width))
-        values = _numbers(
-            given if isinstance(given, pd.DataFrame) else own.columns_at(list(range(width))), names, role, rows
+def _explain_layout(frame: pd.DataFrame, table: Table, argument: str) -> None:
+    """Refuse a matrix whose rows cannot be matched because it is transposed."""
+    try:
+        is_transposed = match_rows(Table(pd.DataFrame(index=frame.columns)), table, argument).by_labels
+    except ValueError:
+        is_transposed = False
+    if is_transposed or frame.shape[1] == len(table) != len(frame):
+        step = f".set_index({show(frame.columns[0])})" if is_text(frame.iloc[:, 0]) else ""
+        raise ValueError(
+            f"{argument} looks transposed, with a column for each row of the data. Pass {argument}{step}.T."
         )
-        return WideMatrix(values, rows, names if has_names else _numbered(width)), has_names
+
+
+def _read_frame(frame: pd.DataFrame, has_index: bool, table: Table, selected: Array, argument: str) -> Reading:
+    own = Table(frame)
+    unnamed = [name for name in own.names[1 : own.width] if _UNNAMED.fullmatch(name)]
+    if len(frame) > len(table) and 2 * len(unnamed) >= own.width > 0:
+        raise ValueError(
+            f"The columns of {argument} have names such as {unnamed[0]!r}, so a title seems to stand above the "
+            "header. Read the file again with skiprows= or header=."
+        )
+    try:
+        match = match_rows(own, table, argument, has_index)
+    except ValueError:
+        _explain_layout(frame, table, argument)
+        raise
+    if match.id_columns:
+        frame = frame.iloc[:, np.delete(np.arange(own.width), match.id_columns)]
+    if not frame.shape[1]:
+        raise ValueError(f"{argument} has no columns of values.")
+    has_names, rows = list(frame.columns) != list(range(frame.shape[1])), match.rows[selected]
+    names = unique_names(Table(frame).names[: frame.shape[1]]) if has_names else _numbered(frame.shape[1])
+    notes = list(match.notes)
+    if has_names and argument == "responses" and frame.columns.inferred_type in ("integer", "floating"):
+        notes.append(
+            f"The responses are numbered, and in the results their names are text, such as {names[0]!r}. To join a "
+            "table that has the numbers as its index, use table.rename(index=str)."
+        )
+    return Reading(
+        WideMatrix(as_numbers(frame, names, _ROLES[argument], rows), rows, names), has_names, match, tuple(notes)
+    )
+
+
+def _read_annotated(given: Any, table: Table, selected: Array, argument: str) -> Reading:
+    """An AnnData. Where its rows are merely numbered, their labels may be in a column of `obs`."""
+    labels = given.obs[[]]
+    if labels.index.astype(str).str.fullmatch(r"0|[1-9]\d{0,17}").all() and not labels.index.equals(table.index):
+        ids = [name for name, column in given.obs.items() if column.is_unique]
+        labels = given.obs[ids].set_axis(labels.index.astype(np.int64))
+    match, names = match_rows(Table(labels), table, argument), unique_names(map(str, given.var_names))
+    values = _array((given.to_memory() if given.isbacked else given).X, argument)
+    return Reading(_of_array(values, match.rows[selected], names, labels.index, argument), True, match, match.notes)
+
+
+def _array(given: Any, argument: str) -> Any:
+    """A copy with two dimensions, unless it is a memmap."""
     if sparse.issparse(given):
         values = sparse.csc_array(given, copy=True)
     elif isinstance(given, np.ma.MaskedArray):
         values = np.ma.filled(given.astype(float), np.nan)
-    else:
+    elif isinstance(given, (list, tuple)) or hasattr(given, "__array__"):
         values = given if isinstance(given, np.memmap) else np.array(given)
+    else:
+        raise ValueError(
+            f"{argument} must be a DataFrame, an array, a sparse matrix or an AnnData with its X, or name columns "
+            f"of the data; got {type(given).__name__}."
+        )
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not values.shape[1]:
         raise ValueError(f"{argument} must be a matrix with a column for each response, not {show(given)}.")
-    _refuse_mismatch(values.shape, len(table), argument)
-    names = _numbered(values.shape[1])
+    return values
+
+
+def _of_array(values: Any, rows: Array, names: tuple[str, ...], index: pd.Index | None, argument: str) -> WideMatrix:
     if values.dtype.kind not in "iuf":
         if sparse.issparse(values):
-            raise ValueError(f"{role} must be numeric, but {argument} holds {values.dtype}. Use .astype(float).")
-        values = _numbers(pd.DataFrame(values, table.index), names, role, selected)
-    return WideMatrix(values, selected, names), False
+            raise ValueError(f"{argument} must be numeric, but holds {values.dtype}. Use .astype(float).")
+        values = as_numbers(pd.DataFrame(values, index), names, _ROLES[argument], rows)
+    return WideMatrix(values, rows, names)
+
+
+def read_matrix(given: Any, table: Table, selected: Array, argument: str, beside: Match | None = None) -> Reading:
+    """The `selected` rows of a matrix in any form. `beside` is the match of the responses that it goes with."""
+    given = from_xarray(given)
+    given = given.to_frame() if isinstance(given, pd.Series) else given
+    if hasattr(given, "obs_names") and hasattr(given, "var_names"):
+        return _read_annotated(given, table, selected, argument)
+    if has_index := isinstance(given, pd.DataFrame):
+        found = _read_frame(given, True, table, selected, argument)
+    elif is_polars(given, "DataFrame") or hasattr(given, "column_names"):
+        own = Table(given)
+        frame = own.columns_at(list(range(own.width))).set_axis(own.names[: own.width], axis=1)
+        found = _read_frame(frame, False, table, selected, argument)
+    else:
+        values = _array(given, argument)
+        if beside is not None and values.shape[0] == beside.length != len(table):
+            match, index = beside, None
+        elif values.shape[1] == len(table) != values.shape[0]:
+            raise ValueError(f"{argument} looks transposed, with a column for each row of the data. Pass {argument}.T.")
+        else:
+            match, index = by_position(values.shape[0], len(table), argument), table.index
+        found = Reading(
+            _of_array(values, match.rows[selected], _numbered(values.shape[1]), index, argument), False, match
+        )
+    if found.match is not None and beside is not None:
+        refuse_two_orders(found.match, has_index, beside, argument)
+    return found
 
 
 def _numbered(width: int) -> tuple[str, ...]:
     return tuple(f"y{j + 1}" for j in range(width))
 
 
-def names_columns(given: Any) -> bool:
+def names_columns(given: Any, table: Table) -> bool:
     """Whether `responses` is a pattern or a list of names."""
     if isinstance(given, (str, re.Pattern)):
         return True
+    if (isinstance(given, (np.ndarray, pd.Series)) and given.ndim == 1) or is_polars(given, "Series"):
+        return is_text(names := pd.Series(list(given), dtype=object)) and (
+            len(names) != len(table) or names[0] in table
+        )
     return isinstance(given, (list, tuple, pd.Index)) and all(pd.api.types.is_scalar(one) for one in given)
 
 
@@ -156,7 +214,7 @@ def read_columns(given: Any, table: Table, selected: Array) -> WideMatrix:
         raise ValueError(
             f"responses lists {listing(pd.Index(names)[pd.Index(names).duplicated()], 1)} twice. Remove one."
         )
-    return WideMatrix(_numbers(table.columns_at(positions), names, "A response", selected), selected, tuple(names))
+    return WideMatrix(as_numbers(table.columns_at(positions), names, "A response", selected), selected, tuple(names))
 
 
 def evaluate(
@@ -182,25 +240,3 @@ def evaluate(
         operands += [(operand.name + f"[{i}]" * (operand.width > 1), operand) for i in range(operand.width)]
     names = unique_names(name for name, _ in operands)
     return WideMatrix(np.hstack(blocks), np.arange(len(index)), names), dict(zip(names, (one for _, one in operands)))
-
-
-def has_weight_for_each_cell(given: Any) -> bool:
-    return isinstance(given, Mapping) or (np.ndim(given) == 2 and np.shape(given)[1] > 1)
-
-
-def read_weights(given: Any, responses: WideMatrix, table: Table, selected: Array) -> WideMatrix:
-    """A column for each response: by name if both have names, else by position."""
-    if isinstance(given, Mapping):
-        given = pd.DataFrame(
-            {name: table.lookup(one, "weights").to_numpy() for name, one in given.items()}, table.index
-        )
-    weights, has_names = read_matrix(given, table, selected, "weights")
-    if has_names and (places := pd.Index(weights.names).get_indexer(responses.names)).max() >= 0:
-        if places.min() < 0:
-            raise ValueError(f"weights has no column for the response {responses.names[places.argmin()]!r}.")
-        return WideMatrix(weights.values[:, places], weights.rows, responses.names)
-    if len(weights.names) != len(responses.names):
-        raise ValueError(
-            f"weights has {count(len(weights.names), 'column')}, for {count(len(responses.names), 'response')}."
-        )
-    return weights
