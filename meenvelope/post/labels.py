@@ -95,7 +95,8 @@ class _Labels:
         self._tell_apart(columns)
 
     def _is_call(self, name: str) -> bool:
-        return name not in self._columns and bool(call := _CALL.fullmatch(name)) and call[1] in self._functions
+        call = _CALL.fullmatch(name)
+        return call is not None and call[1] in self._functions and name not in self._columns
 
     def _operand(self, text: str) -> str:
         if text in self.names or not self._is_call(text):

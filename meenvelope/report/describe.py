@@ -14,8 +14,8 @@ from meenvelope.post.frames import few_subjects_note
 from meenvelope.post.names import Names, response_names, term_columns
 from meenvelope.post.notes import fit_notes, on_main_effects
 from meenvelope.post.selection import information_criterion, selection_table
-from meenvelope.report import covariances, separate, variants
-from meenvelope.report.conclusion import conclusion
+from meenvelope.post.standard_errors import where_moved
+from meenvelope.report import conclusion, covariances, separate, variants
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import coefficient_sections, format_pvalue, selection_section
 
@@ -40,14 +40,17 @@ def summarize(fitted: Fitted, alpha: float, title: str | None, terms: Names, res
     shown = response_names(fitted.design, responses)
     rows = fitted.design.x_names if terms is None else term_columns(fitted.design, terms)
     frame = frame.loc[[(response, term) for response in shown for term in rows]]
+    standard = where_moved(fitted, alpha)
+    n_moved = 0 if standard is None else int(frame.index.isin(standard.index).sum())
     criterion = analysis.options.u if u == analysis.chosen else u
     sections = [
-        *coefficient_sections(frame, alpha),
+        *coefficient_sections(frame, alpha, standard),
         selection_section(selection, u, criterion, _lr_sentence(analysis, u, selection)),
         *covariances.sections(fitted, shown),
         *variants.sections(fitted, shown),
     ]
     notes = [
+        *conclusion.notes(fitted, n_moved),
         *_on_errors(fitted),
         *few_subjects_note(frame["df"].droplevel("response")),
         *_on_dimension(analysis, u, selection),
@@ -60,9 +63,8 @@ def summarize(fitted: Fitted, alpha: float, title: str | None, terms: Names, res
     name = "Mixed Effects Envelope" if fitted.problem.is_mixed else "Response Envelope"
     name = "Scaled " * fitted.design.scaled + "Heteroscedastic " * fitted.design.has_cohorts + name
     default_title = f"{'Relaxed ' * isinstance(fitted, Relaxed)}{name} Results"
-    return Summary(
-        default_title if title is None else title, _facts(fitted), sections, notes, conclusion(fitted, selection)
-    )
+    lead = conclusion.conclusion(fitted, selection, n_moved)
+    return Summary(default_title if title is None else title, _facts(fitted), sections, notes, [lead])
 
 
 def _facts(fitted: Fitted) -> dict[str, str]:

@@ -2,32 +2,55 @@
 
 import pandas as pd
 
+from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.post.comparing.mixedlm import OK, Comparison
+from meenvelope.post.labels import printed
+from meenvelope.post.notes import fit_notes
+from meenvelope.report.formats.content import Section
+from meenvelope.report.shrinkage import on_intervals
 from meenvelope.report.summary import Summary
-from meenvelope.report.tables import format_fixed, format_numbers, format_pvalue, sections_by_response
+from meenvelope.report.tables import format_fixed, format_numbers, format_pvalue
+
+
+def _section(title: str, table: pd.DataFrame, models: dict[str, str]) -> Section:
+    """One response: for each term, a row for each model."""
+    rows = pd.concat([table[model].assign(model=name) for model, name in models.items()]).loc[table.index]
+    precision = table["standard", "std_err"].loc[rows.index]
+    cells = {
+        "model": rows["model"].tolist(),
+        "coef": format_numbers(rows["coef"], precision),
+        "std err": format_numbers(rows["std_err"].where(rows["std_err"] > 0), precision),
+        "p-value": [format_pvalue(value) for value in rows["pvalue"]],
+        "SE ratio": format_fixed(rows["se_ratio"], 2),
+    }
+    terms = ["" if is_repeat else printed(term) for term, is_repeat in zip(rows.index, rows.index.duplicated())]
+    return Section(title, pd.DataFrame(cells, terms))
 
 
 def mixedlm_summary(comparison: Comparison) -> Summary:
-    table, status = comparison.table, comparison.status
-    cells = {}
-    for model, name in (("mixedlm", "MixedLM"), ("standard", "Standard"), ("envelope", "Envelope")):
-        part = table[model]
-        cells[name] = format_numbers(part["coef"], part["std_err"])
-        cells[f"{name[0]} se"] = format_numbers(part["std_err"].where(part["std_err"] > 0), part["std_err"])
-        cells[f"{name[0]} p"] = [format_pvalue(value) for value in part["pvalue"]]
-    for model in ("mixedlm", "standard"):
-        cells[f"{model[0].upper()}/E"] = format_fixed(table[model, "se_ratio"], 2)
-    troubled = status[status != OK]
-    frame = pd.DataFrame(cells, table.index).rename(index={name: f"{name} (!)" for name in troubled.index}, level=0)
-    notes = [
-        "M/E and S/E are MixedLM's and the standard model's standard errors over the envelope's.",
-        "MixedLM's standard errors are model-based and fit one response at a time. S/E compares like with like.",
-        *(f"(!) MixedLM for {name} {problem}." for name, problem in troubled.items()),
-        *comparison.notes,
+    fitted, table, status = comparison.fitted, comparison.table, comparison.status
+    models = {"mixedlm": "MixedLM", "envelope": "Standard"}
+    title, ratio = "MixedLM and Standard Multivariate Model", "MixedLM's standard error over the standard model's."
+    if not fitted.is_standard:
+        last = "Relaxed" if isinstance(fitted, Relaxed) else "Envelope"
+        models = {"mixedlm": "MixedLM", "standard": "Standard", "envelope": last}
+        title = "MixedLM, Standard Multivariate Model and Envelope"
+        ratio = f"that row's standard error over that of the row {last}. Above 1 is a gain for the envelope."
+    facts = {
+        "Envelope dim. u": f"{fitted.u} of {fitted.r}" + ", relaxed" * isinstance(fitted, Relaxed),
+        "Std. errors": f"{fitted.cov_type}; MixedLM's model-based",
+        "MixedLM method": "REML" if comparison.reml else "ML",
+        "No. Groups": f"{len(fitted.design.group_labels):,}",
+    }
+    sections = [
+        _section(printed(name) + " (!)" * (state != OK), table.loc[name], models) for name, state in status.items()
     ]
-    return Summary(
-        "MixedLM, Standard Multivariate Model and Envelope",
-        comparison.facts,
-        sections_by_response(frame),
-        notes,
-    )
+    notes = [
+        "MixedLM fits one response at a time. The standard model fits them jointly, with no envelope.",
+        f"SE ratio is {ratio}",
+        *(f"(!) MixedLM for {printed(name, False)} {problem}." for name, problem in status[status != OK].items()),
+        *['Another optimiser may do better: compare_mixedlm(method="powell").'] * comparison.may_retry,
+        *on_intervals(fitted),
+        *fit_notes(fitted),
+    ]
+    return Summary(title, facts, sections, notes)

@@ -15,6 +15,8 @@ from meenvelope.post.notes import CONFIRM
 from meenvelope.post.standard_errors import standard_errors
 from meenvelope.report.tables import format_to_error
 
+ADVICE = "To confirm an effect, use res.standard; for the best estimates, res.relaxed."
+
 
 def is_shrunken(fitted: AnyFit) -> bool:
     return isinstance(fitted, Fitted) and fitted.u < fitted.r
@@ -53,8 +55,5 @@ def on_intervals(fitted: AnyFit) -> list[str]:
     if isinstance(fitted, Relaxed):
         return [f"Relaxed intervals aim to cover on average over the estimates, not for each one. {CONFIRM}"]
     if isinstance(fitted, Fitted) and fitted.u < fitted.r:
-        return [
-            f"The standard errors assume that the envelope with u = {fitted.u} is exact. Those of res.relaxed do "
-            f"not. {CONFIRM}"
-        ]
+        return [f"The standard errors assume that the envelope with u = {fitted.u} is exact. {ADVICE}"]
     return []

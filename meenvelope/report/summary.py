@@ -14,7 +14,7 @@ import pandas as pd
 from meenvelope._arguments import check_choice, check_flag
 from meenvelope._replacing import replacing
 from meenvelope.report.formats import escaping, markup
-from meenvelope.report.formats.content import Content, Section
+from meenvelope.report.formats.content import STANDARD_ROW, Content, Section
 from meenvelope.report.formats.longtable import as_longtable
 from meenvelope.report.formats.tabulars import as_tabulars
 from meenvelope.report.formats.text import as_text
@@ -52,11 +52,9 @@ class Summary:
 
     @property
     def tables(self) -> list[pd.DataFrame]:
-        """The facts and then each table, as frames of formatted text."""
-        return [
-            pd.DataFrame(self._fact_rows),
-            *(one.cells.rename_axis([*[None] * (one.cells.index.nlevels - 1), one.title]) for one in self._sections),
-        ]
+        """The facts and then each table, as frames of formatted text, without the rows "(standard)"."""
+        tables = [one.cells.rename_axis([*[None] * (one.cells.index.nlevels - 1), one.title]) for one in self._sections]
+        return [pd.DataFrame(self._fact_rows), *(one[one.index.get_level_values(-1) != STANDARD_ROW] for one in tables)]
 
     @property
     def _fact_rows(self) -> list[list[str]]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.post.labels import printed
-from meenvelope.report.formats.content import Section
+from meenvelope.report.formats.content import STANDARD_ROW, Section
 
 _CRITERIA = {"llf": "log-lik.", "aic": "AIC", "bic": "BIC", "bicc": "BICc", "cv": "CV"}
 _TINY, _HUGE = 1e-5, 1e8  # beyond these an exponent is shorter
@@ -54,8 +54,13 @@ def format_alike(values: Array | pd.Series, errors: pd.Series) -> list[str]:
     return format_to_error(values, np.full(len(values), typical))
 
 
-def coefficient_sections(frame: pd.DataFrame, alpha: float) -> list[Section]:
-    """One section for each response, from a `summary_frame`."""
+def coefficient_sections(frame: pd.DataFrame, alpha: float, standard: pd.DataFrame | None = None) -> list[Section]:
+    """One section for each response, from a `summary_frame`. Each row of `standard` goes beneath its term's."""
+    if standard is not None:
+        frame = pd.concat([frame, standard[standard.index.isin(frame.index)]])
+        frame = frame.iloc[np.argsort(frame.index.factorize()[0], kind="stable")]
+        responses, terms = (frame.index.get_level_values(i) for i in (0, 1))
+        frame.index = pd.MultiIndex.from_arrays([responses, terms.where(~frame.index.duplicated(), STANDARD_ROW)])
     errors = frame["std_err"].where(frame["std_err"] > 0)
     is_normal = not np.isfinite(frame["df"]).any()
     letter = "z" if is_normal else "t"

@@ -36,7 +36,7 @@ class MixedLMComparison(Printable):
         return self._comparison.status.copy()
 
     def summary(self, *, labels: Mapping[Any, Any] | None = None) -> Summary:
-        """Return the printable table.
+        """Return the printable tables, one for each response.
 
         Parameters
         ----------

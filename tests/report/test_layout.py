@@ -4,10 +4,13 @@ import re
 import shutil
 import subprocess
 
+import pandas as pd
 import pytest
 from trials import fit_trial, trial
 
+from meenvelope.report.formats.content import Section
 from meenvelope.report.formats.escaping import latex
+from meenvelope.report.summary import Summary
 
 NAMES = [
     "Six-minute walking distance ≥ 300 m, change from baseline to the last visit attended (m)",
@@ -48,8 +51,9 @@ def test_text_fits_80_columns_and_loses_no_cell(summaries):
 
 
 def test_a_table_that_must_be_cut_is_cut_evenly_and_keeps_its_labels_beside_the_numbers():
-    lines = [line.split() for line in str(fit_trial("y1 + y2 ~ arm").compare_mixedlm()).splitlines()]
-    assert [len(words) - 1 for words in lines if words[0] == "arm[T.low]"] == [6, 5, 6, 5]
+    cells = pd.DataFrame("-0.1234", ["row"], list("abcdefghijk"))
+    lines = [line.split() for line in str(Summary("Title", {}, [Section("", cells)], [])).splitlines()]
+    assert [len(words) - 1 for words in lines if words[0] == "row"] == [6, 5]
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

@@ -16,9 +16,7 @@ from meenvelope.estimation.rows.grouping import rows_by_group
 from meenvelope.estimation.search.path import Method, fit_path, restricted_fit
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.problem import Problem
-from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.post.coefficients import se_ratio, summary_frame
-from meenvelope.post.notes import fit_notes
 
 OK = "ok"
 _COLUMNS = ["coef", "std_err", "pvalue"]
@@ -30,8 +28,8 @@ class Comparison:
     fitted: Fitted
     table: pd.DataFrame
     status: pd.Series
-    facts: dict[str, str]
-    notes: list[str]
+    reml: bool  # of MixedLM
+    may_retry: bool  # whether a fit went wrong under its default optimiser
 
 
 def _exact_llf(design: Design, reml: bool) -> float:
@@ -118,16 +116,6 @@ def compare_mixedlm(fitted: Fitted, fit_kwargs: Mapping[str, Any]) -> Comparison
         "standard": standard.assign(se_ratio=se_ratio(fitted).to_numpy().T.ravel()),
         "envelope": envelope,
     }
-    facts = {
-        "Envelope dim. u": f"{fitted.u} of {len(status)}" + ", relaxed" * isinstance(fitted, Relaxed),
-        "Std. errors (S, E)": fitted.cov_type,
-        "MixedLM method": "REML" if fit_kwargs["reml"] else "ML",
-        "No. Groups": f"{len(design.group_labels):,}",
-    }
-    return Comparison(
-        fitted,
-        pd.concat(models, axis=1),
-        pd.Series(status, design.response_names, name="status"),
-        facts,
-        fit_notes(fitted),
-    )
+    states = pd.Series(status, design.response_names, name="status")
+    may_retry = "method" not in fit_kwargs and set(status) != {OK}
+    return Comparison(fitted, pd.concat(models, axis=1), states, bool(fit_kwargs["reml"]), may_retry)

@@ -13,6 +13,7 @@ from meenvelope.report.formats import escaping
 
 Rows = list[list[str]]
 
+STANDARD_ROW = "  (standard)"  # labels a row that is printed for comparison with the one above it
 _LONGEST_HEADING = 16  # characters on one line above a column of numbers
 
 

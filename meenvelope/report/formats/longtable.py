@@ -29,7 +29,7 @@ def as_longtable(content: Content, label: str | None, standalone: bool) -> str:
         if len(tables) == len(sections):
             break
     caption = rf"\caption{{{prose(content.title)}}}" + ("" if label is None else rf"\label{{{label}}}") + r"\\"
-    lines = ["% Needs \\usepackage{booktabs, longtable, array}", r"\begingroup"]
+    lines = ["% Needs \\usepackage{booktabs, longtable, array}, and two runs to align", r"\begingroup"]
     lines.append(
         rf"\{size}\setlength{{\tabcolsep}}{{{_GAP / 2}em}}"
         r"\setlength{\LTcapwidth}{\linewidth}\setlength{\LTpost}{1ex}"
