@@ -282,8 +282,8 @@ class MixedEnvelope(_Envelope):
         groups : str or array_like
             The column that identifies subjects, or its values. Among nested levels it is by default the innermost.
         re_formula : str, optional
-            The random-effect columns, such as ``"~year"``. ``"0"`` is none, and is the default with
-            ``residual="toeplitz"`` or ``"unstructured"``; otherwise the default is an intercept.
+            The random-effect columns, such as ``"~year"``. ``"0"`` is none. The default is an intercept, but
+            none with a `residual` other than ``"ar1"`` and ``"car1"``.
         time : str or array_like, optional
             When each row was measured. It orders `blocks` and feeds plots, and enters the model through `residual`.
         envelope : str or list of str, optional
@@ -299,9 +299,10 @@ class MixedEnvelope(_Envelope):
             A boolean mask, or the index labels of the rows to use.
         eval_env : int or patsy.EvalEnvironment
             Where the formula finds names that are not columns: by default in the caller.
-        residual : {"ar1", "car1", "toeplitz", "unstructured"}, optional
+        residual : {"ar1", "car1", "cs", "toeplitz", "csh", "ar1h", "toeph", "unstructured"}, optional
             Gives a subject's residuals the covariance R ⊗ Σ_ε, with R over `time`: ρ to the power of the lag, for
-            whole or for any times; a correlation for each lag between visits; or any covariance, as in MMRM.
+            whole or for any times; one correlation; one for each lag between visits; with an "h", also a variance
+            for each visit, as in SAS; or any covariance, as in MMRM.
         residual_by : str or array_like, optional
             One R, with its own variance, for each level. Without `residual`, only the variances differ.
         weights : str or array_like, optional

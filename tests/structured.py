@@ -14,6 +14,10 @@ CASES = {
     "car1 by arm, slopes": {"residual": "car1", "rho": (0.3, 0.7), "q": 2},
     "toeplitz": {"residual": "toeplitz", "q": 0},
     "mmrm, weights": {"residual": "unstructured", "q": 0, "weighted": True, "dropout": 0.3},
+    "cs, negative": {"residual": "cs", "q": 0, "rho": -0.2},
+    "csh by arm, weights": {"residual": "csh", "q": 0, "rho": (0.3, 0.6), "weighted": True},
+    "ar1h": {"residual": "ar1h", "dropout": 0.3},
+    "toeph": {"residual": "toeph", "q": 0},
     "weights": {"weighted": True},
     "by response": {"q": 2, "re_structure": "by_response"},
     "sites, diagonal": {"sites": 8, "q": 2, "re_structure": "diagonal"},
@@ -66,6 +70,8 @@ class Dense:
         if kind in ("ar1", "car1"):
             own = self.res.residual_params.loc[self.data["arm"] if "residual_by" in options else ["all"]]
             matrix = own[["variance"]].to_numpy() * own[["rho"]].to_numpy() ** np.abs(time[:, None] - time)
+        elif "residual_by" in options:
+            matrix = self.res.cov_time.loc[list(zip(self.data["arm"], time)), time].to_numpy()
         elif kind:
             matrix = self.res.cov_time.loc[time, time].to_numpy()
         scale = self.data["weight"].to_numpy() ** -0.5 if "weights" in options else np.ones(len(time))

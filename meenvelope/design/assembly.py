@@ -28,9 +28,10 @@ from meenvelope.design.stacked import Stacking, find_stacking
 from meenvelope.design.structure.grouping import Grouping, on_crossing
 from meenvelope.design.structure.identification import check_identified, check_layout
 from meenvelope.design.structure.levels import RE_STRUCTURES, Level, are_crossed
-from meenvelope.design.structure.residuals import RESIDUALS, Residual, doubts_about_steps, read_residual, read_weights
+from meenvelope.design.structure.residuals import Residual, doubts_about_steps, read_residual, read_weights
 from meenvelope.design.structure.thin_visits import check_cohorts, check_strata
 from meenvelope.formula.random_coding import GroupColumns
+from meenvelope.over_time import FORMS, RESIDUALS
 
 
 @dataclass(frozen=True)
@@ -134,10 +135,10 @@ def check_matrices(
 def _clean_time(covariation: Covariation, rows: Array, index: pd.Index) -> tuple[pd.Series | None, list[str]]:
     if covariation.time is None:
         return None, []
-    given, kind = take(covariation.time, rows), covariation.residual
-    if kind == "car1" and is_categorical(given) and has_distances(values := as_values(given)):
+    given, reading = take(covariation.time, rows), FORMS[covariation.residual].time
+    if reading == "distance" and is_categorical(given) and has_distances(values := as_values(given)):
         given = values.rename(given.name)
-    return clean_time(given, index, needs_order=kind != "unstructured")
+    return clean_time(given, index, needs_order=reading != "label")
 
 
 def _residual(

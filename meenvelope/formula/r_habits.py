@@ -62,21 +62,20 @@ SLIPS = {
 
 
 # mmrm's and glmmTMB's structures, each with the nearest of ours.
-_COVARIANCES = {"us": "unstructured", "ar1": "ar1", "toep": "toeplitz", "sp_exp": "car1", "ou": "car1", "cs": None}
-_HETEROGENEOUS = ("csh", "ar1h", "toeph", "ad", "adh", "hetar1")
+_COVARIANCES = {"us": "unstructured", "toep": "toeplitz", "sp_exp": "car1", "ou": "car1", "hetar1": "ar1h"}
+_COVARIANCES |= {name: name for name in ("ar1", "ar1h", "cs", "csh", "toeph")}
+_ANTEDEPENDENT = ("ad", "adh")
 _COVARIANCE_TERM = re.compile(r"(\w+)\((?:0 \+ )?(.+?)(?: \+ 0| - 1)? \| (?:(.+) / )?(.+)\)")
 
 
 def advice_on_covariance(code: str) -> str | None:
     """Say what to write in place of a term such as us(visit | arm / id), if the code is one."""
     term = _COVARIANCE_TERM.fullmatch(code)
-    if term is None or term[1] not in (*_COVARIANCES, *_HETEROGENEOUS):
+    if term is None or term[1] not in (*_COVARIANCES, *_ANTEDEPENDENT):
         return None
     name, time, by, subject = term.groups()
     kind, by = _COVARIANCES.get(name, "unstructured"), f', residual_by="{by}"' * bool(by)
-    if kind is None:
-        return f"Compound symmetry with a positive correlation is a random intercept: write (1 | {subject}){by}."
-    lacking = f"There is no {name}(), but the unstructured covariance holds it. " * (name in _HETEROGENEOUS)
+    lacking = f"There is no {name}(), but the unstructured covariance holds it. " * (name in _ANTEDEPENDENT)
     alone = ', re_formula="0"' * (kind in ("ar1", "car1"))
     return f'{lacking}Remove it, and pass groups="{subject}", time="{time}", residual="{kind}"{by}{alone}.'
 

@@ -54,7 +54,7 @@ def over_time(fitted: Fitted) -> list[Section]:
         return []
     variant_name = str if residual.variants is None else partial(level_name, str(residual.variants.name))
     if residual.kind != "unstructured":
-        table = table.T.drop(index=["variance"] * (residual.variants is None))
+        table = table.T.drop(index=["variance"] * (residual.variants is None), errors="ignore")
         table.columns = ["estimate"] if residual.variants is None else table.columns.map(str)
         return [number_section(f"Residuals: {facts(fitted.design)['Residuals']}", table, str, variant_name)]
     matrices, found = cov_time(fitted), []
@@ -87,7 +87,7 @@ def notes(fitted: Fitted) -> list[str]:
 
 def on_residuals(design: Design) -> list[str]:
     residual = design.residual
-    has_variances = residual is not None and (residual.kind == "unstructured" or residual.variants is not None)
+    has_variances = residual is not None and (residual.form.by_visit or residual.variants is not None)
     multiples = "The variances of the residual structure are multiples of the variance component Residual."
     return on_time(design) + [multiples] * has_variances
 
@@ -100,9 +100,10 @@ def on_time(design: Design) -> list[str]:
     if residual.visits is None:
         return [f"rho is the correlation of a subject's residuals that lie {unit_of(design.time)} apart."]
     visits, places = residual.visits, residual.places
-    if residual.kind == "unstructured":
+    if residual.form.time == "label":
         return [f"Each value of {visits.name} is a visit; their order and spacing do not matter."]
     note = f"A lag is a step along {listing(visits[places[0] : places[-1] + 1], SHOWN_LEVELS)} of {visits.name}."
     if len(empty := np.setdiff1d(np.arange(places[0], places[-1]), places)):
         note += f" Without rows, but counted as a step: {listing(visits[empty])}."
-    return [note + " rho is the correlation of a subject's residuals one step apart." * (residual.kind != "toeplitz")]
+    has_one_rho = not residual.form.holds("toeplitz")
+    return [note + " rho is the correlation of a subject's residuals one step apart." * has_one_rho]

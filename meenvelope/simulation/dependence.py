@@ -6,18 +6,20 @@ from scipy import special
 
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import pieces
+from meenvelope.over_time import FORMS
 
-_PERSISTENT = 0.3  # of the variance that "toeplitz" and "unstructured" share between all visits, so as not to be AR(1)
-_SPREAD_GROWTH = 0.15  # of the first visit's standard deviation, at each later one under "unstructured"
+_PERSISTENT = 0.3  # of the variance: shared by all visits where each lag has a correlation, so as not to be AR(1)
+_SPREAD_GROWTH = 0.15  # of the first visit's standard deviation, at each later one that has its own
 _DROPOUT_SLOPE = 1.0  # log-odds of leaving for each standard deviation of the last y1
 
 
 def over_time(residual: str, rho: float, first: Array, second: Array) -> Array:
     """R's entries for pairs of times, which count from 1."""
-    correlation = rho ** np.abs(first - second)
-    if residual in ("toeplitz", "unstructured"):
+    form, lags = FORMS[residual], np.abs(first - second)
+    correlation = rho ** (lags if form.holds("car1") else np.sign(lags))
+    if form.holds("toeplitz"):
         correlation = _PERSISTENT + (1 - _PERSISTENT) * correlation
-    if residual == "unstructured":
+    if form.by_visit:
         return correlation * (1 + _SPREAD_GROWTH * (first - 1)) * (1 + _SPREAD_GROWTH * (second - 1))
     return correlation
 

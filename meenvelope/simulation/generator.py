@@ -11,8 +11,8 @@ from scipy import special
 from meenvelope._arguments import check_choice, check_count, check_flag
 from meenvelope._typing import Array
 from meenvelope.design.structure.levels import RE_STRUCTURES, effect_blocks
-from meenvelope.design.structure.residuals import RESIDUALS
 from meenvelope.estimation.linalg import psd_root
+from meenvelope.over_time import RESIDUALS
 from meenvelope.simulation.dependence import correlate, drop_out, over_time, site_columns
 from meenvelope.simulation.truth import Truth, make_truth
 
@@ -103,8 +103,10 @@ def _over_time(
 ) -> tuple[Truth, Array]:
     """Give the frame its arms and times. Returns the truth with R, and each row's rho."""
     rhos = np.ravel(rho).astype(float)
-    if not (len(rhos) and np.all((rhos < 1) & (rhos > (-1 if residual == "ar1" else 0)))):
-        raise ValueError(f'rho must lie between 0 and 1, or for "ar1" between -1 and 1; got {rho!r}.')
+    by_rows = -1 / max(frame["visit"].max() - 1, 1)  # below it, a constant correlation is none
+    least = {"ar1": -1, "ar1h": -1, "cs": by_rows, "csh": by_rows}.get(residual, 0)
+    if not (len(rhos) and np.all((rhos < 1) & (rhos > least))):
+        raise ValueError(f'With residual="{residual}", rho must lie between {least:.3g} and 1; got {rho!r}.')
     visits, arm = pd.RangeIndex(1, frame["visit"].max() + 1, name="visit"), frame["id"].to_numpy() % len(rhos)
     times, options = visits.to_numpy(), {**truth.options, "time": "visit", "residual": residual}
     matrices = {
@@ -199,10 +201,10 @@ def simulate(
     rng : int or numpy.random.Generator, optional
     parameter_rng : int or numpy.random.Generator, optional
         A separate seed for the parameters, to hold them fixed across studies.
-    residual : {"ar1", "car1", "toeplitz", "unstructured"}, optional
-        Correlates a subject's residuals by ``rho ** lag``. With ``"car1"`` each ``visit`` is up to 0.4 early or
-        late. The last two mix in a constant correlation of 0.3, and under ``"unstructured"`` the standard
-        deviation grows by 0.15 a visit.
+    residual : {"ar1", "car1", "cs", "toeplitz", "csh", "ar1h", "toeph", "unstructured"}, optional
+        Correlates a subject's residuals by ``rho ** lag``, or under compound symmetry by ``rho``. With ``"car1"`` each
+        ``visit`` is up to 0.4 early or late. ``"toeplitz"`` and the last two mix in a constant correlation of 0.3, and
+        under the last four the standard deviation grows by 0.15 a visit.
     rho : float or sequence of float
         With several, the subjects are split among as many levels of a column ``arm``.
     weighted : bool

@@ -24,7 +24,8 @@ from meenvelope._typing import Array
 from meenvelope.design import Design
 from meenvelope.design.structure.grouping import check_levels
 from meenvelope.design.structure.levels import Level, are_crossed
-from meenvelope.design.structure.residuals import BY_POSITION, RESIDUALS, Residual
+from meenvelope.design.structure.residuals import Residual
+from meenvelope.over_time import FORMS, RESIDUALS
 from meenvelope.storage import fields
 from meenvelope.storage.packing import Packer
 from meenvelope.storage.unpacking import Unpacker
@@ -79,7 +80,7 @@ def _read_residual(entry: Mapping[str, Any], unpacker: Unpacker, n_rows: int) ->
     kind = None if entry["kind"] is None else check_choice("kind", entry["kind"], RESIDUALS)
     visit, visits, origin, variant, variants = (unpacker.value(entry[key]) for key in _RESIDUAL)
     visit = fields.array("visit", visit, (n_rows,))
-    if kind in BY_POSITION or visits is not None:
+    if FORMS[kind].is_planned or visits is not None:
         count = len(fields.of_type("visits", visits, pd.Index))
         fields.require(np.isin(visit, np.arange(count)).all(), "visit does not match visits")
     elif kind is not None:

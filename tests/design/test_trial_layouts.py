@@ -91,8 +91,9 @@ def test_one_row_a_subject_gives_welchs_test_and_weighted_least_squares(re_formu
         ("ar1(visit + 0 | id)", 'time="visit", residual="ar1", re_formula="0"'),
         ("toep(visit | id)", 'residual="toeplitz"'),
         ("sp_exp(week | id)", 'residual="car1"'),
-        ("cs(visit | id)", r"\(1 \| id\)"),
-        ("ar1h(visit | id)", 'no ar1h.*residual="unstructured"'),
+        ("cs(visit | id)", 'residual="cs"'),
+        ("ar1h(visit | id)", 'residual="ar1h"'),
+        ("adh(visit | id)", 'no adh.*residual="unstructured"'),
     ],
 )
 def test_mmrms_spelling_gets_ours(term, advice):

@@ -12,6 +12,19 @@ described <- function(fit) {
   table <- coef(summary(fit))
   list(llf = as.numeric(logLik(fit)), params = table[, 1], bse = table[, 2])
 }
+with_covariance <- function(correlation, variances = NULL) {
+  fit <- gls(fixed, d, correlation, variances, control = glsControl(msMaxIter = 500, tolerance = 1e-10))
+  # No state has all six years, so the matrix is put together from those that have each pair.
+  covariance <- matrix(NA, 6, 6)
+  spread <- attr(residuals(fit), "std")
+  for (sid in unique(d$sid)) {
+    own <- d$sid == sid
+    correlations <- corMatrix(fit$modelStruct$corStruct)[[as.character(sid)]]
+    covariance[d$t[own], d$t[own]] <- correlations * outer(spread[own], spread[own])
+  }
+  c(described(fit), list(covariance = covariance))
+}
+by_year <- varIdent(form = ~ 1 | t)
 with_df <- function(formula) {
   fit <- lmer(formula, d, control = lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-10)))
   adjusted <- coef(summary(fit, ddf = "Kenward-Roger"))
@@ -23,6 +36,10 @@ found <- list(
   car1 = described(lme(fixed, d, ~ 1 | sid, corCAR1(form = ~ when | sid))),
   toeplitz = described(gls(fixed, d, corARMA(form = ~ t | sid, p = 5))),
   unstructured = described(gls(fixed, d, corSymm(form = ~ t | sid), varIdent(form = ~ 1 | t))),
+  cs = with_covariance(corCompSymm(form = ~ 1 | sid)),
+  csh = with_covariance(corCompSymm(form = ~ 1 | sid), by_year),
+  ar1h = with_covariance(corAR1(form = ~ t | sid), by_year),
+  toeph = with_covariance(corARMA(form = ~ t | sid, p = 5), by_year),
   variances = described(lme(fixed, d, ~ 1 | sid, weights = varIdent(form = ~ 1 | odd))),
   weights = described(lmer(y ~ t + poverty + (1 | sid), d, weights = w)),
   nested = with_df(y ~ t + poverty + (1 | region / sid)),

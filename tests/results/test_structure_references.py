@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from meenvelope import MixedEnvelope
+from meenvelope import MixedEnvelope, MultiMixedLM
 from meenvelope.datasets import load_castle
 from meenvelope.simulation import simulate
 
@@ -17,6 +17,7 @@ MODELS = {
     "car1": ("+ (1 | sid)", {"time": "when", "residual": "car1"}),
     "toeplitz": ("", {"groups": "sid", "time": "t", "residual": "toeplitz"}),
     "unstructured": ("", {"groups": "sid", "time": "t", "residual": "unstructured"}),
+    **{kind: ("", {"groups": "sid", "time": "t", "residual": kind}) for kind in ("cs", "csh", "ar1h", "toeph")},
     "variances": ("+ (1 | sid)", {"residual_by": "odd"}),
     "weights": ("+ (1 | sid)", {"weights": "w"}),
     "nested": ("+ (1 | region/sid)", {}),
@@ -43,6 +44,16 @@ def test_reml_fits_match_r(name):
     assert res.llf == pytest.approx(theirs["llf"], abs=1e-4)
     assert_allclose((res.params["y"] - theirs["params"]) / theirs["bse"], 0, atol=2e-3)
     assert_allclose(res.bse["y"], theirs["bse"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["cs", "csh", "ar1h", "toeph"])
+def test_the_covariance_over_time_is_nlme_s_in_both_models(name):
+    theirs = np.array(REFERENCE[name]["covariance"])
+    joint, options = fit(name), MODELS[name][1]
+    assert_allclose(joint.cov_time * joint.cov_resid.iloc[0, 0], theirs, rtol=2e-3)
+    separate = MultiMixedLM.from_formula("y + poverty ~ t", gappy_castle(), **options).fit()
+    alone = MixedEnvelope.from_formula("y ~ t", gappy_castle(), **options).fit(1, reml=True)
+    assert_allclose(separate.residual_params.loc["y"], alone.residual_params, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["nested", "uncorrelated"])

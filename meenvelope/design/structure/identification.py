@@ -11,7 +11,8 @@ from meenvelope._wording import listing, show
 from meenvelope.data.limits import MAX_CELLS, MAX_SERIES, MAX_VISITS
 from meenvelope.design.rank import PREDICTOR_TOLERANCE, dependences, normalise, remove_subject_effects
 from meenvelope.design.structure.levels import Level
-from meenvelope.design.structure.residuals import BY_POSITION, Residual
+from meenvelope.design.structure.residuals import Residual
+from meenvelope.over_time.shape import Schedule
 
 _ON_REPEATS = (
     "Check whether ids restart in each site or arm. If the rows are different measurements, make a column of each "
@@ -68,7 +69,7 @@ def check_layout(
             f"one row for each subject and time. {on_repeats or _ON_REPEATS}"
         )
     check_constant_variants(residual, subject.group, residual.variant, subject.labels)
-    if residual.kind in BY_POSITION:
+    if residual.form.is_planned:
         _check_visit_count(residual)
 
 
@@ -83,13 +84,14 @@ def check_identified(residual: Residual, subject: Level, weights: Array | None, 
         own = gaps[variant[earlier] == code]
         if not len(own):
             raise ValueError(f"No subject has two visits{where}, so their correlation cannot be estimated.")
-        if residual.kind in BY_POSITION:
+        if residual.form.is_planned:
             _check_pairs(residual, subject, variant == code, where)
-        if residual.kind == "unstructured":
+        if residual.form.holds("unstructured"):
             _check_subject_count(residual, len(np.unique(subject.group[variant == code])), r, where)
     if subject.z_names and (weights is None or np.ptp(weights) == 0):
         one_lag = np.bincount(subject.group).max() == 2 and np.ptp(gaps) == 0
         _refuse_contained_terms(residual, subject, one_lag)
+        _check_parameter_count(residual, subject, gaps)
 
 
 def _check_visit_count(residual: Residual) -> None:
@@ -117,30 +119,46 @@ def _check_pairs(residual: Residual, subject: Level, rows: Array, where: str) ->
     places = subject.group[rows], residual.visit[rows].astype(np.intp)
     seen = sparse.csr_array((np.ones(rows.sum()), places), shape=(len(subject.labels), len(visits)))
     together = (seen.T @ seen).toarray()
-    if residual.kind == "toeplitz":
+    apart = []
+    if residual.form.holds("unstructured"):
+        apart = np.argwhere(np.triu(together == 0, 1)).tolist()
+    elif residual.form.holds("toeplitz"):
         pairs = itertools.combinations(residual.places, 2)
         apart = [[first, second] for first, second in pairs if not together.diagonal(second - first).any()]
-    else:
-        apart = np.argwhere(np.triu(together == 0, 1)).tolist()
     if apart:
         first, second = (show(visits[j]) for j in apart[0])
         raise ValueError(
             f"The visits {first} and {second} of {visits.name!r} are never seen together in one subject{where}, so "
             'their covariance cannot be estimated. Merge or drop a visit, or use "ar1" or "car1".'
         )
-    if residual.kind == "unstructured" and (together.diagonal() < 2).any():
+    counts = together.diagonal()[residual.places]
+    if residual.form.by_visit and counts.min() < 2:
+        who, visit = "Only one" if counts.min() else "No", visits[residual.places[counts.argmin()]]
         raise ValueError(
-            f"Only one subject{where} has the visit {show(visits[together.diagonal().argmin()])} of {visits.name!r}, "
+            f"{who} subject{where} has the visit {show(visit)} of {visits.name!r}, "
             'so its variance cannot be estimated. Merge or drop that visit, or use "toeplitz", "ar1" or "car1".'
         )
 
 
+def _check_parameter_count(residual: Residual, subject: Level, gaps: Array) -> None:
+    """Random terms that follow from the visit can only fill the entries that R leaves free."""
+    m, blocks = len(times := np.unique(residual.visit)), np.bincount(subject.blocks)
+    if not residual.form.is_planned or len(np.unique(np.c_[residual.visit, subject.z], axis=0)) > m:
+        return
+    left = m * (m + 1) // 2 - residual.form.build(Schedule(times, gaps)).size
+    if blocks @ (blocks + 1) // 2 > left * residual.n_variants:
+        raise ValueError(
+            f'residual="{residual.kind}" and the random terms {listing(subject.z_names)} of {subject.name!r} have more '
+            f"parameters than {m} visits have variances and covariances. Leave out a random term."
+        )
+
+
 def _refuse_contained_terms(residual: Residual, subject: Level, one_lag: bool) -> None:
-    """R holds any function of the visit if it is unstructured, and a constant if it is free at every lag."""
-    if residual.kind not in BY_POSITION and not one_lag:
+    """R holds any function of the visit if it is unstructured, and a constant if it holds compound symmetry."""
+    if not residual.form.holds("cs") and not one_lag:
         return
     cells = residual.variant
-    if residual.kind == "unstructured":
+    if residual.form.holds("unstructured"):
         cells = cells * MAX_VISITS + residual.visit.astype(np.intp)
     z, floors, _ = normalise(subject.z, False, PREDICTOR_TOLERANCE)
     remove_subject_effects(z, np.ones((len(z), 1)), cells)

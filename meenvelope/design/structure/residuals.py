@@ -11,21 +11,25 @@ from meenvelope.data.cleaning import clean_column, require_numbers
 from meenvelope.data.labels import factorize, known_codes, match_labels, reorder, sort_subjects
 from meenvelope.data.order import SHOWN_LEVELS
 from meenvelope.data.time import as_values, elapsed, is_categorical, is_uneven, is_whole
+from meenvelope.over_time import FORMS, Form
 
-RESIDUALS = ("ar1", "car1", "toeplitz", "unstructured")
-BY_POSITION = ("toeplitz", "unstructured")  # a visit is its position in the schedule
+BY_POSITION = tuple(name for name, form in FORMS.items() if form.is_planned)  # a visit is its place in the schedule
 _STRAY = 0.1  # of a typical visit's rows: one between others with fewer looks unscheduled
 
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    kind: str | None  # one of RESIDUALS, or None where only the variance differs between the variants
+    kind: str | None  # a key of FORMS; None where only the variance differs between the variants
     visit: Array  # (N,) floats: the time since `origin`, or the position in `visits`
     visits: pd.Index | None  # the schedule, for BY_POSITION and for categories; a visit may have no rows
     origin: pd.Series | None  # otherwise the first time, as one value of the column's own kind
     variant: Array  # (N,) codes into `variants`
     variants: pd.Index | None  # the levels of `residual_by`, and its name
     is_material: bool = False  # then they are those of `heteroscedastic`, and differ in Σ_ε inside the envelope
+
+    @property
+    def form(self) -> Form:
+        return FORMS[self.kind]
 
     @property
     def argument(self) -> str:
@@ -47,18 +51,18 @@ class Residual:
     def read_visits(self, time: pd.Series) -> Array:
         """Times as `visit` holds them; NaN where one is missing."""
         if self.visits is not None:
-            is_all = self.kind not in BY_POSITION or not len(self.visit)
+            is_all = not self.form.is_planned or not len(self.visit)
             places, known = np.arange(len(self.visits)) if is_all else self.places, pd.Series(self.visits)
             known = clean_column(known) if isinstance(known.dtype, pd.PeriodDtype) else known  # as `time` is read
             return np.append(places, np.nan)[_codes(time, pd.Index(known[places], name=self.visits.name), "time")]
         assert self.origin is not None
         lags = elapsed(time, self.origin, bool(is_whole(self.visit).all()) if len(self.visit) else None)
-        if self.kind != "ar1":
+        if self.form.time != "whole":
             return lags
         if len(broken := np.flatnonzero(~is_whole(lags))):
             raise ValueError(
-                f'residual="ar1" counts whole steps of {self.origin.name!r}, but {show(time.iloc[broken[0]])} is '
-                f'{abs(lags[broken[0]]):g} from {show(self.origin.iloc[0])}. Use "car1", which takes any times.'
+                f'residual="{self.kind}" counts whole steps of {self.origin.name!r}, but {show(time.iloc[broken[0]])} '
+                f'is {abs(lags[broken[0]]):g} from {show(self.origin.iloc[0])}. Use "car1", which takes any times.'
             )
         return np.round(lags)
 
@@ -114,23 +118,23 @@ def read_residual(
     _refuse_missing(time, time.isna().to_numpy(), index, f'residual="{kind}"')
     time = time.astype(int) if time.dtype.kind == "b" else time
     visits, origin = None, None
-    if kind in BY_POSITION or is_categorical(time):
-        visits = _schedule(kind, time, planned).rename(time.name)
+    if FORMS[kind].is_planned or is_categorical(time):
+        visits = _schedule(FORMS[kind], time, planned).rename(time.name)
     else:
         origin = time.iloc[[time.argmin()]].reset_index(drop=True)
     residual = Residual(kind, np.zeros(0), visits, origin, variant, variants)
     return replace(residual, visit=residual.read_visits(time))
 
 
-def _schedule(kind: str, time: pd.Series, planned: pd.Series) -> pd.Index:
+def _schedule(form: Form, time: pd.Series, planned: pd.Series) -> pd.Index:
     """The visits in order. Where lags matter, a planned visit without rows is still a step."""
     if is_categorical(time):
-        if kind == "unstructured":
+        if form.time == "label":
             return time.cat.remove_unused_categories().cat.categories
-        inside = slice(time.cat.codes.min(), time.cat.codes.max() + 1) if kind == "toeplitz" else slice(None)
+        inside = slice(time.cat.codes.min(), time.cat.codes.max() + 1) if form.is_planned else slice(None)
         return time.cat.categories[inside]
     seen = pd.Index(time.unique()).sort_values()
-    if kind == "toeplitz" and is_uneven(seen) and (others := as_values(planned.dropna())).dtype == time.dtype:
+    if form.time == "position" and is_uneven(seen) and (others := as_values(planned.dropna())).dtype == time.dtype:
         filled = pd.Index(others[others.between(seen[0], seen[-1])].unique()).sort_values()
         return seen if is_uneven(filled) else filled
     return seen
@@ -138,7 +142,7 @@ def _schedule(kind: str, time: pd.Series, planned: pd.Series) -> pd.Index:
 
 def doubts_about_steps(residual: Residual) -> list[str]:
     """A note if visits are counted as equal steps although they do not look it."""
-    if residual.visits is None or residual.kind == "unstructured":
+    if residual.visits is None or residual.form.time == "label":
         return []
     visits, counts = residual.visits, np.bincount(residual.visit.astype(np.intp))
     stray = np.flatnonzero((counts[:-1] > 0) & (counts[:-1] < _STRAY * np.median(counts[counts > 0])))

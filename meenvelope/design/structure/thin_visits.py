@@ -27,7 +27,7 @@ def _strata(residual: Residual, time: pd.Series | None) -> Iterator[tuple[Array,
     for code in range(residual.n_variants):
         rows = np.flatnonzero(residual.variant == code)
         arm = "" if residual.variants is None else f" where {residual.variants.name} is {show(residual.variants[code])}"
-        if arm and residual.kind != "unstructured":
+        if arm and not residual.form.by_visit:
             yield rows, arm, True
         if (
             residual.kind is not None
@@ -36,7 +36,7 @@ def _strata(residual: Residual, time: pd.Series | None) -> Iterator[tuple[Array,
         ):
             for visit in visits:
                 own = rows[residual.visit[rows] == visit]
-                yield own, f" at {time.name} = {show(time.iloc[own[0]])}{arm}", residual.kind == "unstructured"
+                yield own, f" at {time.name} = {show(time.iloc[own[0]])}{arm}", residual.form.by_visit
 
 
 def _span(columns: Array) -> Array:
@@ -56,16 +56,14 @@ def _is_fitted_exactly(y: Array, columns: Array, spread: float) -> bool:
 
 def check_strata(residual: Residual, y: Columns, x: Array, subject: Level, time: pd.Series | None) -> list[str]:
     """Refuse the data, or return doubts about them. `x` is (N, k)."""
-    by_visit, doubts, spreads = residual.kind == "unstructured", [], np.nanstd(y.values, axis=0)
-    table = np.full((len(subject.labels), len(residual.places) if by_visit else 0), -1)  # each subject's rows
-    if by_visit:
+    is_free, doubts, spreads = residual.form.holds("unstructured"), [], np.nanstd(y.values, axis=0)
+    table = np.full((len(subject.labels), len(residual.places) if is_free else 0), -1)  # each subject's rows
+    if is_free:
         table[subject.group, residual.visit.astype(np.intp)] = np.arange(len(x))
     for every, where, has_variance in _strata(residual, time):
         rows = every[spread_sample(len(every))]
         others = table[subject.group[rows]]
-        others = others[
-            :, (others >= 0).all(axis=0) & (others[0] != rows[0])
-        ]  # the visits that all these subjects have
+        others = others[:, (others >= 0).all(axis=0) & (others[0] != rows[0])]  # the visits that they all have
         if has_variance and len(rows) <= x.shape[1] + others.shape[1] + _FEW:
             doubts += _check_count(rows, others.shape[1], y.values, x, where, bool(subject.z_names))
         flat = [

@@ -8,13 +8,6 @@ from meenvelope.design.structure.levels import Level
 from meenvelope.fitting.structures import level_blocks
 
 SPANNED = 1e-12  # of a sum of squares: what is left below this is rounding
-# What each structure holds. A correlation that decays with time is a Toeplitz one only at evenly spaced visits.
-_HOLDS = {
-    None: (None,),
-    "car1": (None, "car1"),
-    "ar1": (None, "car1", "ar1"),
-    "toeplitz": (None, "car1", "ar1", "toeplitz"),
-}
 
 
 def spans(outer: Array, inner: Array) -> bool:
@@ -38,15 +31,17 @@ def _has_nested_residuals(small: Design, large: Design) -> bool:
         return True
     if theirs is None or small.has_cohorts != large.has_cohorts:
         return False
-    is_unstructured = theirs.kind == "unstructured"
-    if not is_unstructured and ours.kind not in _HOLDS[theirs.kind]:
+    if not theirs.form.holds(ours.kind):
         return False
-    by_visit = theirs.variant * (1 + theirs.visit.max()) + theirs.visit
-    if not _is_function(ours.variant, by_visit if is_unstructured else theirs.variant):
-        return False
-    return ours.kind is None or (
-        _is_function(ours.visit, theirs.visit)
-        and (is_unstructured or spans(np.c_[theirs.visit, np.ones(len(large.y))], ours.visit[:, None]))
+    if ours.kind is None:
+        by_visit = theirs.variant * (1 + theirs.visit.max()) + theirs.visit
+        return _is_function(ours.variant, by_visit if theirs.form.by_visit else theirs.variant)
+    # A correlation that decays with time is one by position only at evenly spaced visits.
+    needs_same_lags = "label" not in (ours.form.time, theirs.form.time)
+    return (
+        _is_function(ours.variant, theirs.variant)
+        and _is_function(ours.visit, theirs.visit)
+        and (not needs_same_lags or spans(np.c_[theirs.visit, np.ones(len(large.y))], ours.visit[:, None]))
         and _same_clusters(small.group, large.group)
     )
 
@@ -62,7 +57,7 @@ def _check_residuals(small: Design, large: Design) -> None:
         )
 
 
-def _is_absorbed(level: Level, large: Design) -> bool:
+def _is_absorbed(level: Level, small: Design, large: Design) -> bool:
     """With one response, R can take the place of a subject's random terms."""
     residual = large.residual
     if (
@@ -72,9 +67,12 @@ def _is_absorbed(level: Level, large: Design) -> bool:
         or not _same_clusters(level.group, large.group)
     ):
         return False
-    if residual.kind == "toeplitz":
-        return _is_function(level.z, residual.variant)
-    return residual.kind == "unstructured" and _is_function(level.z, residual.visit)
+    if residual.form.holds("unstructured"):
+        return _is_function(level.z, residual.visit)
+    # Added to variances that differ by visit, a constant covariance is no constant correlation.
+    own = small.residual
+    is_stationary = own is None or (not own.form.by_visit and _is_function(own.variant, residual.variant))
+    return is_stationary and residual.form.holds("cs") and _is_function(level.z, residual.variant)
 
 
 def _added_effects(
@@ -104,7 +102,7 @@ def zeroed_blocks(small: Design, large: Design) -> list[int]:
         for level, blocks in theirs
     }
     for level, own_blocks in zip(small.levels, level_blocks(small)):
-        if not level.z_names or _is_absorbed(level, large):
+        if not level.z_names or _is_absorbed(level, small, large):
             continue
         twins = [(other, blocks) for other, blocks in theirs if _same_clusters(level.group, other.group)]
         added = _added_effects(level, own_blocks, *twins[0], r) if twins else None

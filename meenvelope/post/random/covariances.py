@@ -55,19 +55,10 @@ def residual_params(problem: Problem, parameters: Array) -> pd.DataFrame | None:
     residual, serial = problem.design.residual, problem.coordinates.structure.serial
     if residual is None or serial is None:
         return None
-    visits = residual.visits if residual.kind in ("toeplitz", "unstructured") else None
-    matrices = _matrices(serial, parameters, np.arange(2) if visits is None else residual.places)
-    variances = matrices.diagonal(axis1=1, axis2=2)
-    correlations = matrices / np.sqrt(variances[:, None] * variances[:, :, None])
-    columns = {"variance": variances[:, 0]}
-    if residual.kind in ("ar1", "car1"):
-        columns["rho"] = correlations[:, 0, 1]
-    elif visits is not None and residual.kind == "toeplitz":
-        lags, first = np.unique(np.abs(np.subtract.outer(residual.places, residual.places)), return_index=True)
-        columns |= {f"rho[{lag}]": correlations.reshape(len(matrices), -1)[:, i] for lag, i in zip(lags[1:], first[1:])}
-    elif visits is not None:
-        columns = {f"variance[{visit}]": variances[:, j] for j, visit in enumerate(visits)}
-        columns |= {
-            f"rho[{visits[i]}, {visits[j]}]": correlations[:, i, j] for i, j in zip(*np.triu_indices(len(visits), 1))
-        }
+    phi, visits = serial.by_variant(parameters), () if residual.visits is None else residual.visits
+    columns = {"variance": np.exp(phi[:, 0])}
+    if residual.form.by_visit:
+        variances = _matrices(serial, parameters, residual.places).diagonal(axis1=1, axis2=2)
+        columns = {f"variance[{visits[place]}]": variances[:, j] for j, place in enumerate(residual.places)}
+    columns |= serial.shape.named_correlations(phi, visits)
     return pd.DataFrame(columns, ["all"] if residual.variants is None else residual.variants.copy())
