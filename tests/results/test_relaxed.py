@@ -107,16 +107,12 @@ def test_relaxed_results_have_what_results_have(either_fit, study, tmp_path):
         res.bootstrap()
 
 
-def test_the_summary_leads_with_what_the_envelope_claims(study):
+def test_the_summary_says_what_the_envelope_claims(study):
     res = model_of(*study).fit(1, n_boot=10)
-    head = prose(res).split(" coef ")[0]
-    for words in (
-        "claims standard errors",
-        "of the standard model's in overall size",
-        "assume that the envelope is exact",
-        "res.relaxed",
-    ):
-        assert words in head
+    head, rest = prose(res).split(" coef ", 1)
+    assert "res.standard" in head
+    for words in ("(se_ratio)", "of the standard model's in overall size", "assume that the envelope is exact"):
+        assert words in rest
     assert len(res._fitted.analysis.replicates) == 1
     assert "may be biased" in prose(violated(3)[0]).split(" coef ")[0]
 
