@@ -3,22 +3,33 @@
 from collections.abc import Iterable, Sequence
 from itertools import compress
 
+import numpy as np
+
 from meenvelope._wording import listing
 from meenvelope.design import Design
+from meenvelope.estimation.covariance.level_chart import SINGULAR
 from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
 from meenvelope.formula.spelling import spelling
 from meenvelope.inference.separate.flips import N_FLIPS
 from meenvelope.post.separate.hypotheses import SIGN_FLIPS
+from meenvelope.post.singular import on_inflated_df
+from meenvelope.post.terms import term_of_means
 
 CONFIRM = "To confirm an effect of treatment, use the unshrunken estimates of res.standard or MultiMixedLM."
 
 
 def fit_notes(fitted: AnyFit) -> list[str]:
     """The one route by which doubts about the data or the search reach a table."""
+    design = fitted.design
     if isinstance(fitted, SeparateFits):
-        return [*fitted.troubles, *_on_own_cells(fitted), *fitted.design.notes]
+        solution = fitted.solution
+        on_df = on_inflated_df(fitted, solution.singular, solution.n_subjects, design.x_names)
+        return [*fitted.troubles, *on_df, *_on_own_cells(fitted), *design.notes]
+    roots = fitted.envelope.covariances(fitted.problem.coordinates).frame_roots
+    is_singular = any(np.linalg.svd(root, compute_uv=False).min() < SINGULAR for root in roots if root.size)
+    on_df = on_inflated_df(fitted, np.full(fitted.r, is_singular), len(design.levels[0].labels), design.x_names)
     unconverged = fitted.analysis.unconverged(fitted.u).items()
-    return [*(f"The fit at u = {u} did not converge: {message}." for u, message in unconverged), *fitted.design.notes]
+    return [*(f"The fit at u = {u} did not converge: {message}." for u, message in unconverged), *on_df, *design.notes]
 
 
 def _on_own_cells(fits: SeparateFits) -> list[str]:
@@ -31,17 +42,28 @@ def _on_own_cells(fits: SeparateFits) -> list[str]:
     ]
 
 
+def on_means(design: Design, columns: Sequence[str]) -> list[str]:
+    if (term := term_of_means(design)) is None or set(design.columns_of(term)).isdisjoint(columns):
+        return []
+    return [
+        f"Without an intercept, the coefficients of {term!r} are its levels' means, and are tested against zero. "
+        f"wald_test({term!r}) and marginal_means() test whether the levels differ."
+    ]
+
+
 def on_main_effects(design: Design, columns: Sequence[str], verb: str) -> list[str]:
-    """A note if any of these columns of x belongs to a term inside an interaction."""
+    """Notes if any of these columns of x is a level's mean, or belongs to a term inside an interaction."""
     parts = {term: set(spelling(term)) for term in design.terms}
     shown = [term for term in parts if not set(design.columns_of(term)).isdisjoint(columns)]
     inner = [term for term in shown if any(parts[term] < other for other in parts.values())]
+    notes = on_means(design, columns)
     if not inner:
-        return []
+        return notes
     return [
+        *notes,
         f"A term that is part of an interaction ({listing(inner)}) is {verb} where the interaction's other columns "
         "are zero: with the default coding, at the reference level. anova() and marginal_means() average over the "
-        "levels."
+        "levels.",
     ]
 
 

@@ -16,6 +16,7 @@ from meenvelope.post.names import Names, response_positions, term_columns
 from meenvelope.post.notes import fit_notes, on_main_effects
 from meenvelope.post.random.fractions import variance_fractions
 from meenvelope.post.separate.tables import term_tests
+from meenvelope.post.terms import term_of_means
 from meenvelope.report import covariances
 from meenvelope.report.formats.content import Section
 from meenvelope.report.summary import Summary
@@ -49,12 +50,19 @@ def summarize(fits: SeparateFits, alpha: float, title: str | None, terms: Names,
     rows = list(design.x_names) if terms is None else term_columns(design, terms)
     if responses is None and fits.r > _MOST_IN_FULL:
         sections, notes = _overview(fits, alpha, terms)
+        rows = [row for row in rows if row not in design.columns_of(term_of_means(design) or "")]
     else:
         sections, notes = _in_full(fits, alpha, rows, response_positions(design, responses))
     if singular:
         notes.append(
             f"The random-effect covariance is singular for {count(singular, 'response')}. That is a valid maximum on "
             "the boundary."
+        )
+    subjects, total = fits.solution.n_subjects[fits.solution.is_fitted], len(design.levels[0].labels)
+    if design.has_subjects and len(short := total - subjects[subjects < total]):
+        notes.append(
+            f"Of {total:,} subjects, {_span(short)} are left out of {count(len(short), 'response')}, of which they "
+            "have no usable value. See res.status."
         )
     if not fits.correction:
         notes.append("Standard errors have no small-sample correction, and can be much too small with few subjects.")
@@ -113,6 +121,8 @@ def _overview(fits: SeparateFits, alpha: float, terms: Names) -> tuple[list[Sect
         shares.columns = ["min", "25%", "median", "75%", "max"]
         sections.append(Section("Share of variance", shares.map("{:.2f}".format).rename(printed)))
     notes = ['top("term") ranks the responses, and summary(responses=[...]) gives their tables.']
+    if term_of_means(design) in shown:
+        notes.append(f"The test of {term_of_means(design)!r} is that its levels differ, as with an intercept.")
     if terms is None and len(every) > len(shown):
         notes.append(f"Not shown: {count(len(every) - len(shown), 'more term')}. Name them in terms=.")
     return sections, notes

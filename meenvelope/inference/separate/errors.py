@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -48,7 +48,8 @@ class BatchErrors:
     slopes: Array  # (B, P, k, k): the estimate of a variance d'd has itself the variance Σ (d' slope d)²
 
     def take(self, chosen: Array) -> "BatchErrors":
-        return type(self)(*(one[chosen] if isinstance(one, np.ndarray) else one for one in vars(self).values()))
+        arrays: dict[str, Any] = {name: one[chosen] for name, one in vars(self).items() if isinstance(one, np.ndarray)}
+        return replace(self, **arrays)
 
     def _spread(self, directions: Array) -> Array:
         spread = np.empty(directions.shape[:2])

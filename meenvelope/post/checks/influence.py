@@ -1,7 +1,7 @@
 """How far each independent unit moves the estimates: they less those of the fit without it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,15 +9,20 @@ import pandas as pd
 from meenvelope._arguments import check_flag
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
-from meenvelope.estimation.linalg import psd_inverse_roots, transposed
+from meenvelope.estimation.linalg import independent_columns, psd_inverse_roots
+from meenvelope.fitting.analysis import Analysis
 from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.problem import Problem
 from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.fitting.separate.blocks import Block
 from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
 from meenvelope.fitting.separate.kernel_block import is_common
 from meenvelope.inference.errors.information import Information
 from meenvelope.inference.errors.robust import first_order_influence
+from meenvelope.inference.estimability import Estimability
 from meenvelope.inference.resampling.draws import without_each
+from meenvelope.inference.resampling.refit import LOST_LEVEL, is_identified
+from meenvelope.inference.separate.deletion import held_changes
 from meenvelope.post import frames
 from meenvelope.post.names import Names, response_positions
 
@@ -25,14 +30,13 @@ from meenvelope.post.names import Names, response_positions
 _MOST_REFITS = 1000  # of the joint model, or of one response by its engine
 _MOST_KERNEL_CELLS = 50_000_000  # rows x responses x units
 _MOST_VALUES = 50_000_000  # units x coefficients, which take 400 MB
-_ALONE = 1e-8  # a unit whose share of the information is this near one is all that an estimate rests on
 
 
 @dataclass(frozen=True, eq=False)
 class Deletions:
     fitted: AnyFit
     responses: Array  # (B,) positions
-    changes: Array  # (n, B, K); NaN where the rest cannot be fitted
+    changes: Array  # (n, B, K); NaN for what the rest cannot estimate
     is_exact: bool
 
     @property
@@ -53,7 +57,7 @@ class Deletions:
 
     def largest(self) -> pd.DataFrame:
         scaled, units = self.in_errors(), np.arange(len(self.changes))
-        sizes = np.nan_to_num(np.abs(scaled)).reshape(len(units), -1)
+        sizes = np.nan_to_num(np.abs(scaled), nan=-1).reshape(len(units), -1)
         response, term = np.unravel_index(sizes.argmax(axis=1), scaled.shape[1:])
         columns = {
             "response": np.array(self.names, dtype=object)[response],
@@ -62,7 +66,9 @@ class Deletions:
             "dfbetas": scaled[units, response, term],
             "cooks_distance": self.cooks_distance().to_numpy()[units, response],
         }
-        return pd.DataFrame(columns, self.index).iloc[np.argsort(-sizes.max(axis=1), kind="stable")]
+        # A unit without which nothing can be fitted comes first.
+        ranks = np.where(np.isnan(self.changes).all(axis=(1, 2)), np.inf, sizes.max(axis=1))
+        return pd.DataFrame(columns, self.index).iloc[np.argsort(-ranks, kind="stable")]
 
     def cooks_distance(self) -> pd.DataFrame:
         fitted, k = self.fitted, len(self.fitted.design.x_names)
@@ -71,11 +77,36 @@ class Deletions:
         else:
             roots = (fitted.coefficients.root(np.kron(one, np.eye(k))) for one in np.eye(fitted.r)[self.responses])
             covariances = np.array([root @ root.T for root in roots])
-        is_known = np.count_nonzero(np.isfinite(self.changes), axis=0) > 0
-        whiteners = psd_inverse_roots(np.where(is_known[:, None] & is_known[..., None], covariances, 0))
-        white = np.where(is_known, self.changes, 0)[:, :, None] @ whiteners
-        ranks = np.count_nonzero(whiteners.any(axis=1), axis=1)
-        return pd.DataFrame(frames.ratio(np.sum(white**2, axis=(2, 3)), ranks), self.index, self.names)
+        is_known = np.isfinite(self.changes)
+        usual = np.count_nonzero(is_known, axis=0) > 0
+        distances = _distances(self.changes, covariances, usual)
+        for unit in np.flatnonzero((is_known != usual).any(axis=(1, 2))):
+            distances[unit] = _distances(self.changes[unit], covariances, is_known[unit])
+        return pd.DataFrame(distances, self.index, self.names)
+
+
+def _distances(changes: Array, covariances: Array, is_known: Array) -> Array:
+    """(..., B): Cook's, over the (B, K) known coefficients of (..., B, K) changes."""
+    whiteners = psd_inverse_roots(np.where(is_known[:, None] & is_known[..., None], covariances, 0))
+    white = np.where(is_known, changes, 0)[..., None, :] @ whiteners
+    return frames.ratio(np.sum(white**2, axis=(-2, -1)), np.count_nonzero(whiteners.any(axis=1), axis=1))
+
+
+def _independent(x: Array) -> Array:
+    return independent_columns(np.asarray(np.linalg.qr(x[None], mode="r")))[0]
+
+
+def _without_lone_unit(fitted: Fitted, unit: int) -> Array:
+    """(K, r): the estimates without a unit that alone holds a level, and so without that level's column."""
+    design, options = fitted.design, replace(fitted.options, u=fitted.u)
+    design = design.take(np.flatnonzero(fitted.problem.working.units.group != unit))
+    is_kept, n_free = _independent(design.x @ np.hstack([design.free, design.constrained])), design.free.shape[1]
+    design = replace(design, free=design.free[:, is_kept[:n_free]], constrained=design.constrained[:, is_kept[n_free:]])
+    if not is_identified((problem := Problem(design, fitted.problem.standardize)).pooled):
+        return fitted.estimate.params * np.nan
+    estimate = Analysis.search(problem, options).estimate(fitted.u)
+    params = np.where(estimate.optimizer.converged, estimate.params, np.nan)
+    return Estimability.of(design.x, _independent(design.x)).mark_coefficients(params)
 
 
 def _of_joint(fitted: Fitted, refit: bool) -> Array:
@@ -86,33 +117,31 @@ def _of_joint(fitted: Fitted, refit: bool) -> Array:
     analysis, estimate = fitted.analysis, fitted.estimate
     if refit:
         fits = without_each(analysis.refitter(analysis.default_plan(fitted.u)), fitted.options.n_jobs)
-        return estimate.params - np.array(
-            [estimate.params * np.nan if isinstance(one, str) else one.params for one in fits]
-        )
+        params = np.array([estimate.params * np.nan if isinstance(one, str) else one.params for one in fits])
+        for unit in (unit for unit, one in enumerate(fits) if isinstance(one, str) and one == LOST_LEVEL):
+            with suppress(ValueError):  # too little is left to fit
+                params[unit] = _without_lone_unit(fitted, unit)
+        return estimate.params - params
     units, basis = analysis.units(estimate), fitted.problem.coordinates.x_basis
     with single_threaded():
         pulls = first_order_influence(units, Information(analysis.evaluation(estimate), hold_rank=True))
     return basis @ pulls[np.argsort(units.order)].reshape(len(pulls), -1, fitted.r) @ estimate.root.T
 
 
-def _with_variances_held(block: Block, _: Any) -> Array:
-    """(n, B, K): exact for generalised least squares."""
-    scores = block.scores()
-    count, _, k = scores.shape
-    values, vectors = np.linalg.eigh(np.eye(k) - block.shares(np.broadcast_to(np.eye(k), (count, k, k))))
-    steps = (scores[:, :, None] @ vectors / np.where(values > _ALONE, values, np.nan)[:, :, None]) @ transposed(vectors)
-    return (steps[:, :, 0] @ transposed(block.basis)).swapaxes(0, 1)
+def _with_variances_held(block: Block, units: Array) -> Array:
+    """(n, B, K). `units` are those of the design's rows."""
+    response, place = np.nonzero(~np.isnan(block.slab.y))
+    own = units[block.slab.rows[response % len(block.slab.rows), place]]
+    return held_changes(block, np.bincount(response * (units.max() + 1) + own).max())
 
 
 def _refitted(block: Block, units: Array) -> Array:
-    """(n, B, K). `units` are those of the design's rows."""
-    slab, whole, found = block.slab, block.solution, []
-    for unit in range(units.max() + 1):
+    """The same with everything estimated again."""
+    slab, whole, found = block.slab, block.solution, _with_variances_held(block, units)
+    for unit, held in enumerate(found):
         left = block.model.solve(replace(slab, y=np.where(units[slab.rows] == unit, np.nan, slab.y)))
-        found.append(
-            np.where(np.all(left.kept == whole.kept, axis=1, keepdims=True), whole.params - left.params, np.nan)
-        )
-    return np.array(found)
+        found[unit] = np.where(np.isnan(held), np.nan, whole.params - left.params)
+    return found
 
 
 def deletions(fitted: AnyFit, responses: Names, refit: bool | None) -> Deletions:

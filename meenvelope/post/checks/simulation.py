@@ -33,10 +33,20 @@ def _params(fitted: AnyFit, given: Any) -> Array:
         raise TypeError(f"params must be a DataFrame like res.params, or a dict by term; got {show(given)}.")
     for term, values in (given or {}).items():
         row = params[design.x_names.index(chosen_names([term], design.x_names, "coefficient")[0])]
-        if not isinstance(values, Mapping | pd.Series):
-            row[:] = values
-        elif own := dict(values):
-            row[response_positions(design, list(own))] = list(own.values())
+        places: Any = slice(None)
+        if isinstance(values, Mapping | pd.Series):
+            own = dict(values)
+            places, values = response_positions(design, list(own)) if own else [], list(own.values())
+        try:
+            row[places] = values
+            is_usable = values is not None and not np.isinf(row).any()
+        except (TypeError, ValueError):
+            is_usable = False
+        if not is_usable:
+            raise ValueError(
+                f"params needs for {term!r} one finite number, one for each of the {fitted.r:,} responses, or a dict "
+                f"of numbers by response; got {show(values)}."
+            )
     return params
 
 

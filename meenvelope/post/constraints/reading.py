@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope._wording import show
+from meenvelope._wording import listing, show
 from meenvelope.design import Design
 from meenvelope.formula.patsy_adapter import linear_constraint
 from meenvelope.post.constraints.text import read_text
 from meenvelope.post.names import Lookup
+from meenvelope.post.terms import term_rows
 
 _LARGEST, _SMALLEST = 1e100, 1e-100  # of a row's weights: their squares must neither overflow nor vanish
 _FEW_RESPONSES = 200  # beyond these, only those that the hypothesis mentions are looked up
@@ -48,13 +50,15 @@ def _mentioned(names: Sequence[str], hypothesis: Any) -> list[int]:
 def read_constraints(design: Design, hypothesis: Any) -> Constraints:
     """A hypothesis that names terms alone is repeated for each response."""
     terms, r = design.x_names, len(design.response_names)
-    places = {
-        f"{design.response_names[j]}:{term}": (j, i)
-        for j in _mentioned(design.response_names, hypothesis)
-        for i, term in enumerate(terms)
+    mentioned = {f"{design.response_names[j]}:": j for j in _mentioned(design.response_names, hypothesis)}
+    places = {prefix + term: (j, i) for prefix, j in mentioned.items() for i, term in enumerate(terms)}
+    wholes = {
+        prefix + term: (prefix, term) for prefix in ("", *mentioned) for term in design.terms if term not in terms
     }
     try:
-        used, weights, values = _read(hypothesis, r * len(terms), Lookup([*places, *terms]))
+        used, weights, values = _read(hypothesis, r * len(terms), Lookup([*places, *terms, *wholes]))
+        if used is not None and not wholes.keys().isdisjoint(used):
+            used, weights, values = _by_coefficient(design, wholes, used, weights, values)
     except ValueError as error:
         raise ValueError(
             f"Cannot read the hypothesis: {error}\nName coefficients as response:term, such as {list(places)[-1]!r}, "
@@ -78,6 +82,23 @@ def read_constraints(design: Design, hypothesis: Any) -> Constraints:
     matrix[:, owners, columns] = weights
     equations = [f": {_equation(row, used, value)}" * (len(weights) > 1) for row, value in zip(weights, values)]
     return Constraints(matrix, None if alone else responses, values, equations)
+
+
+def _by_coefficient(
+    design: Design, wholes: dict[str, tuple[str, str]], used: list[str], weights: Array, values: Array
+) -> tuple[list[str], Array, Array]:
+    """An equation in whole terms, such as a factor, becomes one for each of their contrasts."""
+    parts = [pd.DataFrame({name: [1.0]}) for name in used]
+    for i, (prefix, term) in ((i, wholes[name]) for i, name in enumerate(used) if name in wholes):
+        rows = pd.DataFrame(term_rows(design, term), columns=list(design.x_names))
+        parts[i] = rows[design.columns_of(term)].add_prefix(prefix)
+    names, blocks = list(dict.fromkeys(name for part in parts for name in part)), []
+    for row in weights:
+        own = [weight * part.reindex(columns=names, fill_value=0) for weight, part in zip(row, parts) if weight]
+        if len({len(part) for part in own}) > 1:
+            raise ValueError(f"{listing(compress(used, row))} have different numbers of coefficients.")
+        blocks.append(np.sum(own, axis=0) if own else np.zeros((1, len(names))))
+    return names, np.vstack(blocks), np.repeat(values, [len(block) for block in blocks])
 
 
 def _read(hypothesis: Any, width: int, lookup: Lookup) -> tuple[list[str] | None, Array, Array]:

@@ -10,6 +10,7 @@ from scipy import special
 from meenvelope._arguments import check_choice
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
+from meenvelope._warnings import DataWarning, warn
 from meenvelope.fitting.separate.fits import SeparateFits
 from meenvelope.inference.contrasts import critical_value, two_sided_pvalue, upper_pvalue
 from meenvelope.post.means import largest_t, laws
@@ -37,6 +38,7 @@ class Adjustment:
         over = check_choice("over", self.over if over is None else over, _SPANS)
         fits_tukey = estimates.pairs_of is not None and over == "contrasts" and self.sides is None
         is_equivalence = self.sides is not None and self.sides.is_equivalence
+        is_asked = method is not None
         if method is None:
             method = ("holm" if is_equivalence else "mvt") if self.method == "tukey" and not fits_tukey else self.method
             if method == "none" and over != self.over:
@@ -49,6 +51,13 @@ class Adjustment:
             )
         if is_equivalence and method.startswith("mvt"):
             raise ValueError(f'Tests of equivalence cannot be adjusted by {method!r}. Use adjust="holm".')
+        count, size = families(estimates, over).shape
+        if is_asked and method != "none" and size == 1 < count and self.over != "responses":
+            wider = 'over="responses" or over="all"' if estimates.fitted.r > 1 else 'over="all"'
+            warn(
+                f"adjust={method!r} changes nothing here: with over={over!r} each family has one test. Pass {wider}.",
+                DataWarning,
+            )
         return Adjustment(method, over, self.sides)
 
 

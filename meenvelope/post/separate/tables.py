@@ -8,6 +8,7 @@ import pandas as pd
 
 from meenvelope._arguments import check_count
 from meenvelope._typing import Array
+from meenvelope._warnings import DataWarning, warn
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.separate.fits import SeparateFits
 from meenvelope.fitting.separate.solution import level_spans
@@ -15,8 +16,11 @@ from meenvelope.fitting.structures import level_blocks
 from meenvelope.post import frames, hypotheses
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment, by_pvalues
-from meenvelope.post.names import term_columns
+from meenvelope.post.names import chosen_names, term_columns
+from meenvelope.post.notes import on_means
 from meenvelope.post.random import conditional
+from meenvelope.post.singular import on_inflated_df
+from meenvelope.post.terms import term_rows
 
 
 def by_response(fits: SeparateFits, values: Array, name: str) -> pd.Series:
@@ -62,12 +66,15 @@ def term_tests(fits: SeparateFits, term: Any, adjust: str, alpha: float = 0.05) 
     estimates, index = tables.of_terms(fits, term), frames.responses(fits.design).rename("response")
     adjustment = Adjustment("holm", "responses").changed(estimates, adjust, None)
     if len(term_columns(fits.design, term)) == 1:
+        for note in on_means(fits.design, term_columns(fits.design, term)):
+            warn(note, DataWarning)
         frame = tables.summary_frame(estimates, Adjustment(), alpha).set_axis(index)
         adjusted = tables.summary_frame(estimates, adjustment, alpha)["pvalue"].to_numpy()
     elif adjustment.method.startswith("mvt"):
         raise ValueError(f"adjust={adjust!r} is for one coefficient, and {term!r} has several. Name a row of params.")
     else:
-        frame = hypotheses.within_each(fits, estimates.rows).set_axis(index)
+        rows = term_rows(fits.design, chosen_names(term, list(fits.design.terms), "term")[0])
+        frame = hypotheses.within_each(fits, rows).set_axis(index)
         frame, adjusted = (
             frame[["statistic", "df_constraint", "df_denom", "pvalue"]],
             frame["pvalue"].to_numpy(copy=True),
@@ -82,7 +89,11 @@ def top(fits: SeparateFits, term: Any, n: int | None, adjust: str, alpha: float)
     count = None if n is None else check_count("n", n, 1)
     frame = term_tests(fits, term, adjust, alpha).dropna(subset="pvalue")
     strength = frame["t" if "t" in frame else "statistic"].abs()  # p-values underflow
-    return frame.iloc[np.lexsort([-strength, frame["pvalue"]])[:count]]
+    frame = frame.iloc[np.lexsort([-strength, frame["pvalue"]])[:count]]
+    singular = fits.solution.singular & frames.responses(fits.design).isin(frame.index)
+    for note in on_inflated_df(fits, singular, fits.solution.n_subjects, term_columns(fits.design, term)):
+        warn(note, DataWarning)
+    return frame
 
 
 def _covariances(fits: SeparateFits, depth: int) -> Array:
