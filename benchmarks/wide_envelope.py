@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 from wide_data import parser_of_studies, studies
 
 from meenvelope import MultiMixedLM
-from meenvelope.post.separate.envelope import shrunken_row
+from meenvelope.post.shrinkage import shrunken_row
 from meenvelope.simulation import run_study, simulate_wide
 
 

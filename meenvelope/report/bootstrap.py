@@ -7,7 +7,7 @@ from meenvelope.post.frames import few_subjects_note
 from meenvelope.post.labels import printed
 from meenvelope.post.notes import CONFIRM, fit_notes
 from meenvelope.post.replicates import dimensions, summary_frame
-from meenvelope.report.shrinkage import how_much
+from meenvelope.report.against_standard import how_much
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import coefficient_sections
 

@@ -10,7 +10,7 @@ from meenvelope.post.frames import ratio
 from meenvelope.post.labels import printed
 from meenvelope.post.notes import CONFIRM
 from meenvelope.post.standard_errors import FAR, is_stand_in, standard_errors
-from meenvelope.report.shrinkage import ADVICE, how_much
+from meenvelope.report.against_standard import ADVICE, how_much
 
 _POOR_FIT = 0.001  # the p-value of the test against u = r
 _FAR = f"more than {count(FAR, 'standard error')}"

@@ -20,9 +20,9 @@ from meenvelope.post.means.tables import on_shown_scale, summary_frame
 from meenvelope.post.names import Names, response_positions
 from meenvelope.post.notes import fit_notes, on_joint_tests
 from meenvelope.post.separate.hypotheses import SIGN_FLIPS
+from meenvelope.report.against_standard import how_much, on_intervals
 from meenvelope.report.describe import method_facts
 from meenvelope.report.formats.content import Section
-from meenvelope.report.shrinkage import how_much, on_intervals
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import format_fixed, format_pvalue, format_to_error, sections_by_response
 

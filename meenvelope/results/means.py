@@ -11,7 +11,7 @@ from meenvelope.post.means import comparisons, tables
 from meenvelope.post.means.adjustment import Adjustment
 from meenvelope.post.means.estimates import Estimates
 from meenvelope.post.means.sides import Sides
-from meenvelope.post.separate.envelope import Envelope
+from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.report.means import estimates_summary
 from meenvelope.report.summary import Summary
 from meenvelope.results.printable import Printable
@@ -156,7 +156,7 @@ class _Table(Printable):
         -------
         MultiEnvelopeResults
         """
-        return MultiEnvelopeResults(Envelope.of(self._estimates, rng))
+        return MultiEnvelopeResults(Shrinkage.of(self._estimates, rng))
 
     def plot_forest(
         self,

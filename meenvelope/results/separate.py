@@ -13,7 +13,7 @@ from meenvelope.post.means.tables import of_terms
 from meenvelope.post.random import covariances
 from meenvelope.post.random.request import SUBJECT, Request
 from meenvelope.post.separate import hypotheses, prediction, tables
-from meenvelope.post.separate.envelope import Envelope
+from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.report.separate import summarize
 from meenvelope.report.summary import Summary
 from meenvelope.results.base import Model, Results
@@ -193,7 +193,7 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         -------
         MultiEnvelopeResults
         """
-        return MultiEnvelopeResults(Envelope.of(of_terms(self._fitted, terms), rng))
+        return MultiEnvelopeResults(Shrinkage.of(of_terms(self._fitted, terms), rng))
 
     # Prediction
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from meenvelope._arguments import check_flag
 from meenvelope.post.labels import labelled
-from meenvelope.post.separate.envelope import Envelope
-from meenvelope.report.envelope import summarize
+from meenvelope.post.shrinkage import Shrinkage
+from meenvelope.report.shrinkage import summarize
 from meenvelope.report.summary import Summary
 from meenvelope.results.printable import Printable
 
@@ -27,23 +27,23 @@ class MultiEnvelopeResults(Printable):
     Printing it, or showing it in a notebook, gives its `summary`.
     """
 
-    def __init__(self, envelope: Envelope) -> None:
-        self._envelope = envelope
+    def __init__(self, shrinkage: Shrinkage) -> None:
+        self._shrinkage = shrinkage
 
     @property
     def params(self) -> pd.DataFrame:
         """The shrunken estimates, terms x responses. NaN where there is no plain one."""
-        return self._envelope.column("coef")
+        return self._shrinkage.column("coef")
 
     @property
     def bse(self) -> pd.DataFrame:
         """Their standard errors: posterior standard deviations."""
-        return self._envelope.column("std_err")
+        return self._shrinkage.column("std_err")
 
     @property
     def lfsr(self) -> pd.DataFrame:
         """The local false sign rate: the chance that an effect is zero, or has not the sign of its estimate."""
-        return self._envelope.column("lfsr")
+        return self._shrinkage.column("lfsr")
 
     @property
     def weight(self) -> pd.Series:
@@ -51,12 +51,12 @@ class MultiEnvelopeResults(Printable):
 
         It is 0.9, or less with under 20 responses or 16 subjects.
         """
-        return self._envelope.by_cell([float(part.weight) for part in self._envelope.parts], "weight")
+        return self._shrinkage.by_cell([float(part.weight) for part in self._shrinkage.parts], "weight")
 
     @property
     def n_axes(self) -> pd.Series:
         """For each term, the number of axes: that which best foretells the noise of subjects left out."""
-        return self._envelope.by_cell([len(part.material) for part in self._envelope.parts], "n_axes")
+        return self._shrinkage.by_cell([len(part.material) for part in self._shrinkage.parts], "n_axes")
 
     @property
     def axes(self) -> pd.DataFrame:
@@ -66,12 +66,12 @@ class MultiEnvelopeResults(Printable):
         over the standard error of that. ``chance_material`` is the chance that it carries an effect, and ``material``
         whether that is at least a half.
         """
-        return self._envelope.axes()
+        return self._shrinkage.axes()
 
     @property
     def loadings(self) -> pd.DataFrame:
         """Responses x (term, axis): the correlation of the noise in each response's estimate with the axis."""
-        return self._envelope.loadings()
+        return self._shrinkage.loadings()
 
     def summary_frame(self, alpha: float = 0.05, *, plain: bool = False) -> pd.DataFrame:
         """Return the shrunken estimates as a table.
@@ -89,7 +89,7 @@ class MultiEnvelopeResults(Printable):
             Indexed by the response and the term or contrast, with ``coef``, ``std_err``, ``ci_lower``, ``ci_upper``
             and ``lfsr``.
         """
-        return self._envelope.summary_frame(alpha, check_flag("plain", plain))
+        return self._shrinkage.summary_frame(alpha, check_flag("plain", plain))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the intervals, which cover on average over the responses.
@@ -118,7 +118,7 @@ class MultiEnvelopeResults(Printable):
         DataFrame
             Rows of ``summary_frame(plain=True)``.
         """
-        return self._envelope.discoveries(level)
+        return self._shrinkage.discoveries(level)
 
     def summary(
         self,
@@ -150,8 +150,8 @@ class MultiEnvelopeResults(Printable):
         -------
         Summary
         """
-        with labelled(labels, self._envelope.estimates.fitted.design):
-            return summarize(self._envelope, alpha, title, level, n, responses)
+        with labelled(labels, self._shrinkage.estimates.fitted.design):
+            return summarize(self._shrinkage, alpha, title, level, n, responses)
 
     def plot_shrinkage(
         self,
@@ -180,8 +180,8 @@ class MultiEnvelopeResults(Printable):
         """
         from meenvelope.report.plots import shrinkage
 
-        with labelled(labels, self._envelope.estimates.fitted.design):
-            return shrinkage.against_plain(self._envelope, terms, level, ax)
+        with labelled(labels, self._shrinkage.estimates.fitted.design):
+            return shrinkage.against_plain(self._shrinkage, terms, level, ax)
 
     def plot_axes(
         self, term: str | None = None, *, ax: Any = None, labels: Mapping[Any, Any] | None = None
@@ -202,5 +202,5 @@ class MultiEnvelopeResults(Printable):
         """
         from meenvelope.report.plots import shrinkage
 
-        with labelled(labels, self._envelope.estimates.fitted.design):
-            return shrinkage.axes(self._envelope, term, ax)
+        with labelled(labels, self._shrinkage.estimates.fitted.design):
+            return shrinkage.axes(self._shrinkage, term, ax)

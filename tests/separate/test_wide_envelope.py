@@ -10,7 +10,7 @@ import meenvelope
 from meenvelope import DataWarning, MultiMixedLM
 from meenvelope.inference.shrinkage import prior, sampler
 from meenvelope.inference.shrinkage.axes import Axes, find_axes
-from meenvelope.post.separate import envelope as post
+from meenvelope.post import shrinkage as post
 from meenvelope.simulation import simulate_wide
 
 

@@ -15,9 +15,9 @@ from meenvelope.post.means.adjustment import Adjustment
 from meenvelope.post.means.estimates import MOST_VISITS, Axis, Estimates, natural_cells, over_observed
 from meenvelope.post.means.tables import baselines, summary_frame
 from meenvelope.post.names import Names
+from meenvelope.report.against_standard import is_shrunken
 from meenvelope.report.means import interval_heading, is_adjusted, quantity, shown_name, shown_responses
 from meenvelope.report.plots.canvas import REFERENCE, Axes, Figure, label, panels
-from meenvelope.report.shrinkage import is_shrunken
 
 _MARKERS = "os^Dv<>PX*"  # with the colours, so that lines differ in grey print too
 _MOST_COUNTED = 6  # lines with a row of counts each

@@ -7,35 +7,35 @@ import numpy as np
 from meenvelope._arguments import check_fraction
 from meenvelope.post.labels import printed
 from meenvelope.post.names import Names
-from meenvelope.post.separate.envelope import MATERIAL, Envelope
+from meenvelope.post.shrinkage import MATERIAL, Shrinkage
 from meenvelope.report.plots.canvas import MOST_VECTOR_POINTS, REFERENCE, Figure, label, panels
 
 _MOST_NAMED = 25  # responses in the map of loadings
 
 
-def against_plain(envelope: Envelope, terms: Names, level: float, ax: Any) -> Figure:
-    chosen, level = envelope.chosen(terms), check_fraction("level", level)
+def against_plain(shrinkage: Shrinkage, terms: Names, level: float, ax: Any) -> Figure:
+    chosen, level = shrinkage.chosen(terms), check_fraction("level", level)
     figure, axes = panels(ax, len(chosen), 3, (3.8, 3.8))
     for panel, i in zip(axes, chosen):
-        part, errors = envelope.parts[i], envelope.plain.std_err[i]
+        part, errors = shrinkage.parts[i], shrinkage.plain.std_err[i]
         for marks, colour, sign in ((part.lfsr > level, "0.6", ">"), (part.lfsr <= level, "C3", "≤")):
-            plain, shrunken = (one[marks] / errors[marks] for one in (envelope.plain.estimate[i], part.estimate))
+            plain, shrunken = (one[marks] / errors[marks] for one in (shrinkage.plain.estimate[i], part.estimate))
             text, is_many = f"lfsr {sign} {level:g} ({marks.sum():,})", len(errors) > MOST_VECTOR_POINTS
             panel.plot(plain, shrunken, ".", color=colour, markersize=4, label=text, rasterized=is_many)
         panel.axline((0, 0), slope=1, **REFERENCE)
         panel.axhline(0, **REFERENCE)
         panel.set(xlabel="Plain estimate / its SE", ylabel="Shrunken estimate / the same SE", ylim=panel.get_xlim())
-        panel.set_title(label(envelope.labels[i], 36), fontsize="medium")
+        panel.set_title(label(shrinkage.labels[i], 36), fontsize="medium")
         panel.legend(frameon=False, fontsize="small", loc="upper left")
     return figure
 
 
-def axes(envelope: Envelope, term: str | None, ax: Any) -> Figure:
-    i = envelope.chosen(term)[0]
-    part, names = envelope.parts[i], envelope.estimates.fitted.design.response_names
+def axes(shrinkage: Shrinkage, term: str | None, ax: Any) -> Figure:
+    i = shrinkage.chosen(term)[0]
+    part, names = shrinkage.parts[i], shrinkage.estimates.fitted.design.response_names
     if not len(part.material):
         raise ValueError(
-            f"No axis was found for {envelope.labels[i]!r}: the responses are too few, or too little correlated."
+            f"No axis was found for {shrinkage.labels[i]!r}: the responses are too few, or too little correlated."
         )
     figure, (noise, effect, loadings) = panels(ax, 3, 3, (3.6, 4.2), margin=1)
     numbers, is_material = np.arange(1, len(part.material) + 1), part.material >= MATERIAL
@@ -48,7 +48,7 @@ def axes(envelope: Envelope, term: str | None, ax: Any) -> Figure:
     effect.plot(numbers, part.kept, ".", color="C0", label="shrunken")
     effect.axhline(0, **REFERENCE)
     effect.set(ylabel="Effect along the axis / its SE")
-    effect.set_title(label(envelope.labels[i], 36), fontsize="medium")
+    effect.set_title(label(shrinkage.labels[i], 36), fontsize="medium")
     for panel in (noise, effect):
         panel.legend(frameon=False, fontsize="small")
     # Each axis in turn names the responses that load on it most.

@@ -36,12 +36,12 @@ def shrunken_row(fits: SeparateFits, row: Array, seed: int, use_axes: bool = Tru
 
 
 @dataclass(frozen=True, eq=False)
-class Envelope:
+class Shrinkage:
     estimates: Estimates
     parts: list[Shrunken]  # for each cell
 
     @classmethod
-    def of(cls, estimates: Estimates, rng: Any) -> "Envelope":
+    def of(cls, estimates: Estimates, rng: Any) -> "Shrinkage":
         fits, seed = estimates.fitted, as_seed(rng)
         if not isinstance(fits, SeparateFits):
             raise ValueError(
