@@ -50,7 +50,7 @@ def _on_weights(shrinkage: Shrinkage) -> list[str]:
     sizes = count(np.isfinite(part.estimate).sum(), "response"), count(int(part.n_units), "subject")
     return [
         f"With {sizes[0]} and in effect {sizes[1]} there is little to borrow, so the estimates of "
-        f"{listing([shrinkage.labels[i] for i in few], 3)} stay near the plain ones: they move {float(part.weight):.0%} "
+        f"{listing([shrinkage.labels[i] for i in few], 3)} stay near the plain ones: they move {part.weight:.0%} "
         f"of the way that the model suggests. From {RESPONSES[1]} responses and {UNITS[1]} subjects they move "
         f"{MOST_WEIGHT:.0%}."
     ]
