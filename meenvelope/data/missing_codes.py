@@ -52,13 +52,19 @@ class _End:
         has_wrong_sign = self.values[-1] < 0 <= self.ordinary[0]
         return self.gap > _USUAL_GAP or bool(has_wrong_sign)
 
+    @property
+    def is_in_tail(self) -> bool:
+        """Whether skewed counts could reach the value: it is to their largest as that is to their middle, or less."""
+        are_counts = self.ordinary[0] >= 0 and not (self.ordinary % 1).any()
+        return bool(are_counts and 0 < self.values[-1] * np.median(self.ordinary) < self.ordinary[-1] ** 2)
+
     def holds_codes(self, column: Array, group: Array) -> bool:
         """Judge by how often the values occur in the (N,) column, and in how many of its subjects."""
         rows = np.flatnonzero(np.isin(column, self.values))
         share, n_subjects = len(rows) / len(column), len(np.unique(group[rows]))
         is_measured, is_far = len(self.ordinary) >= _MEASURED, self.gap > _OTHER_GAP
         if self.is_usual and abs(self.values[-1]) >= 10:
-            return share < _USUAL_SHARE and (len(rows) > 1 or is_far)
+            return share < _USUAL_SHARE and (len(rows) > 1 or (is_far and not self.is_in_tail))
         if n_subjects > group.max() / 2 and not (self.is_usual and is_measured and is_far):
             return False  # a visit that most subjects have
         if self.is_usual:

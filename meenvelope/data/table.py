@@ -243,6 +243,9 @@ class DerivedTable(Table):
     def align(self, values: Any, argument: str) -> pd.Series:
         return self._base.align(values, argument).iloc[self._rows]
 
+    def explain_absent(self, name: str) -> str:
+        return self._base.explain_absent(name)
+
     def doubts_about_shift(self, used: Iterable[str]) -> list[str]:
         return self._base.doubts_about_shift(used)
 

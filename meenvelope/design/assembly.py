@@ -21,11 +21,17 @@ from meenvelope.data.text import doubts_about_ids
 from meenvelope.data.time import as_values, clean_time, has_distances, is_categorical
 from meenvelope.design.checks import Checks, Columns
 from meenvelope.design.container import Design
-from meenvelope.design.notes import cell_notes, note_on_lone_indicator, note_on_lone_levels, subject_notes
+from meenvelope.design.notes import (
+    cell_notes,
+    note_on_lone_indicator,
+    note_on_lone_levels,
+    notes_on_values,
+    subject_notes,
+)
 from meenvelope.design.partition import Terms, partition
 from meenvelope.design.repeats import Rows, note_on_repeated_rows, note_on_repeated_times
 from meenvelope.design.stacked import Stacking, find_stacking
-from meenvelope.design.structure.grouping import Grouping, on_crossing
+from meenvelope.design.structure.grouping import Grouping, doubts_about_confounding, on_crossing
 from meenvelope.design.structure.identification import check_identified, check_layout
 from meenvelope.design.structure.levels import RE_STRUCTURES, Level, are_crossed
 from meenvelope.design.structure.residuals import Residual, doubts_about_steps, read_residual, read_weights
@@ -176,17 +182,13 @@ def _residual(
 
 def _stacking(matrices: Matrices, inputs: Inputs, time: pd.Series | None) -> Stacking | None:
     subject, y = matrices.levels[0], matrices.y
-    if (
-        inputs.table is None
-        or inputs.positions is None
-        or subject.labels.name is None
-        or matrices.series is not subject
-    ):
+    if inputs.table is None or inputs.positions is None or subject.labels.name is None:
         return None
     used = {*inputs.columns, *(name for level in matrices.levels for name in level.columns)}
     visit = [codes for codes, _ in inputs.factors.values()] or list(inputs.predictors.values())
     visit = visit if time is None else [time.cat.codes.to_numpy() if is_categorical(time) else time.to_numpy()]
-    return find_stacking(inputs.table, inputs.positions, used, subject.group, visit, y.values[:, 0], y.names[0])
+    owner = None if matrices.series is subject else matrices.owner
+    return find_stacking(inputs.table, inputs.positions, used, subject.group, visit, y.values[:, 0], y.names[0], owner)
 
 
 def assemble(
@@ -223,11 +225,13 @@ def assemble(
     )
     on_crossed, on_restarts = on_crossing(levels)
     doubts += on_restarts + on_order + on_residual + ([stacking.note] if stacking and stacking.is_clear else [])
+    doubts += doubts_about_confounding(levels, x, terms)
     coded = {
         name: note
         for name, values in inputs.numbers.items()
         if (note := note_on_missing_codes(name, values, group, index))
     }
+    suspects = tuple(name for name, columns in inputs.responses.items() if coded.keys() & columns)
     notes = [
         *rows.notes,
         *cell_notes(matrices.absent, y.names, rows.missing),
@@ -235,6 +239,7 @@ def assemble(
         *_notes_on_rows(matrices, inputs, times, index),
         *([stacking.note] if stacking and not stacking.is_clear else []),
         *coded.values(),
+        *(notes_on_values(y, matrices.absent, suspects, index) if matrices.owner is None else []),
         *_notes_on_levels(inputs, group),
         *on_crossed,
         *inputs.notes,
@@ -260,7 +265,7 @@ def assemble(
         missing=rows.missing,
         imputed=matrices.absent if rows.missing == "mean" else None,
         notes=(*notes, *doubts),
-        suspect_responses=tuple(name for name, columns in inputs.responses.items() if coded.keys() & columns),
+        suspect_responses=suspects,
         **described,
     )
 

@@ -1,12 +1,22 @@
-"""Notes on data that are fitted as they stand: missing cells, thinly observed subjects and levels."""
+"""Notes on data that are fitted as they stand: missing cells, thin subjects and levels, responses of another kind."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope._wording import listing
+from meenvelope._wording import count, listing
 from meenvelope.data.sampling import spread_sample
 from meenvelope.design.checks import Columns
+
+BINARY, COUNTS, WHOLE, ZEROS = 1, 2, 3, 4  # kinds of response; 0 is a measurement
+_FIRST_LOOK = 16  # values that clear most responses of being whole numbers
+_MANY = 10  # responses: so many whole numbers are seldom measurements, and so many outliers in a row no accident
+_LARGEST_SCORE = 20  # of a rating scale, whose whole numbers are no counts
+_SKEWED = 1.0  # the skewness of a Poisson count with a mean of one
+_FAR, _FAR_ZERO = 9.0, 1.5  # median absolute deviations: six standard deviations, and one for an exact zero
+_MOST_FAILED = 0.1  # of the rows; more are a group or a visit
 
 
 def cell_notes(absent: Array, names: tuple[str, ...], missing: str) -> list[str]:
@@ -68,3 +78,82 @@ def note_on_lone_indicator(name: str, values: Array, group: Array) -> list[str]:
     if is_one.all() or not is_one.any() or not (is_one | (values == 0)).all():
         return []
     return note_on_lone_levels(name, is_one.astype(np.intp), pd.Index([0, 1]), group)
+
+
+def kinds_of_response(y: Array) -> Array:
+    """(B,) kinds, for (B, M) values with NaN."""
+    sample, kinds = spread_sample(y.shape[1]), np.zeros(len(y), dtype=np.intp)
+    y = y if len(sample) == y.shape[1] else y[:, sample]
+    chosen = np.flatnonzero(~(y[:, :_FIRST_LOOK] % 1 > 0).any(axis=1) | (y == 0).any(axis=1))
+    y = y[chosen]
+    low, high, seen = np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1), np.count_nonzero(~np.isnan(y), axis=1)
+    is_whole = ~(np.floor(y) < y).any(axis=1) & (low >= 0) & (high > low)
+    with np.errstate(all="ignore"):
+        centred = np.nan_to_num(y - (np.nansum(y, axis=1) / seen)[:, None])
+        squares = centred * centred
+        skewness = np.sum(squares * centred, axis=1) * np.sqrt(seen) / np.sum(squares, axis=1) ** 1.5
+    nearest = np.fmin.reduce(np.where(y == 0, np.nan, np.abs(y)), axis=1)
+    others = high - low - nearest  # the range of the values other than 0, if that lies at one end
+    is_apart = ((low == 0) | (high == 0)) & (nearest > others / 2) & (others > is_whole * _LARGEST_SCORE)
+    found = [
+        is_whole & (high == 1),
+        is_apart,
+        is_whole & (low == 0) & (skewness > _SKEWED),
+        is_whole & (high > _LARGEST_SCORE),
+    ]
+    kinds[chosen] = np.select(found, [BINARY, ZEROS, COUNTS, WHOLE])
+    return kinds
+
+
+def are_counts(kinds: Array) -> Array:
+    """Whole numbers count as counts if they are skewed away from zero, or if most of many responses are such."""
+    is_whole = np.isin(kinds, (COUNTS, WHOLE))
+    return is_whole if is_whole.sum() >= max(_MANY, len(kinds) / 2) else kinds == COUNTS
+
+
+def notes_on_kinds(kinds: Array, names: Sequence[str]) -> list[str]:
+    remarks = (
+        (
+            kinds == BINARY,
+            "The only values of {} are 0 and 1, and the model takes normal errors. For a logistic model, use "
+            "statsmodels' GEE or BinomialBayesMixedGLM.",
+        ),
+        (
+            are_counts(kinds),
+            "The values of {} look like raw counts, and the model takes normal errors of one variance. Normalise "
+            "them for each sample's total, if it has one, and take logs; or use statsmodels' GEE or "
+            "PoissonBayesMixedGLM.",
+        ),
+        (
+            kinds == ZEROS,
+            "The zeros of {} lie far from the other values. If 0 stands for a missing value, use .replace(0, np.nan).",
+        ),
+    )
+    return [text.format(listing((names[j] for j in np.flatnonzero(has)), 3)) for has, text in remarks if has.any()]
+
+
+def note_on_failed_rows(y: Array, index: pd.Index) -> list[str]:
+    """Name the rows that are far out, or oddly 0, in most of many responses. `y` is (B, M), with NaN."""
+    y = y[~np.isnan(y).all(axis=1)]
+    if len(y) < _MANY:
+        return []
+    sample = pd.DataFrame(y[:, spread_sample(y.shape[1])].T).replace(0, np.nan)  # many zeros would shrink the spread
+    centre = sample.median().to_numpy()[:, None]
+    spread = (sample - centre.T).abs().median().to_numpy()[:, None]
+    is_score = (centre % 0.5 == 0) & (centre <= _LARGEST_SCORE)
+    is_odd_zero = (y == 0) & ~is_score & (np.mean(y == 0, axis=1, keepdims=True) <= max(_MOST_FAILED, 1 / y.shape[1]))
+    is_far = (spread > 0) & (np.abs(y - centre) > np.where(is_odd_zero, _FAR_ZERO, _FAR) * spread)
+    failed = np.flatnonzero(is_far.sum(axis=0) > np.maximum(np.sum(~np.isnan(y), axis=0), _MANY) / 2)
+    if not 0 < len(failed) <= max(1, _MOST_FAILED * y.shape[1]):
+        return []
+    return [
+        f"In {count(len(failed), 'row')}, {listing(index[failed], 4)}, most responses lie far from their usual "
+        "values. If a sample failed, leave it out: it can hide effects, or make them."
+    ]
+
+
+def notes_on_values(y: Columns, absent: Array, coded: Sequence[str], index: pd.Index) -> list[str]:
+    """For the joint model. The responses that seem `coded` have a note already."""
+    values = np.where(absent, np.nan, y.values).T if absent.any() else y.values.T
+    kinds = kinds_of_response(values) * ~np.isin(y.names, coded)
+    return notes_on_kinds(kinds, y.names) + note_on_failed_rows(values, index)

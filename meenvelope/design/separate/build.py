@@ -22,6 +22,18 @@ from meenvelope.formula.encoder import columns_of
 from meenvelope.formula.namespace import Scope
 from meenvelope.formula.syntax import parse, split_sides
 
+_INDEPENDENT = (
+    "There are no random terms, so each response is fitted by least squares, with its rows as independent. If a "
+    "subject has several rows, add it to the formula, as in + (1 | id)."
+)
+
+
+def _has_subjects(right: str, options: dict[str, Any]) -> bool:
+    bars = parse(f"y ~ {right}", "0" if options["re_formula"] is None else options["re_formula"], True).bars
+    return any(bar.terms for bar in bars) or any(
+        options[key] is not None for key in ("groups", "residual", "residual_by")
+    )
+
 
 def _check_uses(design: SeparateDesign, columns: Mapping[str, tuple[str, ...]]) -> None:
     """`columns` are those that each response is made from."""
@@ -35,7 +47,7 @@ def _check_uses(design: SeparateDesign, columns: Mapping[str, tuple[str, ...]]) 
         raise ValueError(f"The response {both[0]!r} is also a predictor, an id, the time or the weights. Leave it out.")
     if encoder.strata is None:
         return
-    formula = parse(encoder.formula, encoder.re_formula, True)
+    formula = parse(encoder.formula, encoder.re_formula, encoder.mixed)
     scope = Scope(Table(pd.DataFrame(columns=list(encoder.columns))), encoder.variables)
     predictors = columns_of({code: scope.compile(code) for code in formula.predictors}, formula.predictors)
     if encoder.strata in (*predictors, *(name for level in rows.levels for name in level.columns)):
@@ -78,10 +90,16 @@ def separate_design(
         )
     selected, weights = table.select(subset), options["weights"]
     by_cell = response_by is None and has_weight_for_each_cell(weights)
-    options = options | {"mixed": True, "envelope": None, "weights": None if by_cell else weights}
+    mixed = _has_subjects(right, options)
+    options = options | {
+        "mixed": mixed,
+        "re_formula": options["re_formula"] if mixed else None,
+        "envelope": None,
+        "weights": None if by_cell else weights,
+    }
     builder = Builder(formula, right, table, selected, baseline, options)
     scope, columns = Scope(table, options["variables"]), dict[str, tuple[str, ...]]()
-    notes, doubts = list[str](), list[str]()
+    notes, doubts = [] if mixed else [_INDEPENDENT], list[str]()
     if response_by is not None:
         if not isinstance(response_by, str) or len(left) != 1:
             raise ValueError(
@@ -93,7 +111,7 @@ def separate_design(
     else:
         y, columns, codes = _read_responses(left, responses, scope, selected)
         design = builder.wide(y.matrix, read_weights(weights, y, columns, table, selected) if by_cell else None, codes)
-        notes, doubts = list(y.notes), doubts_about_weights(weights, y)
+        notes, doubts = [*notes, *y.notes], doubts_about_weights(weights, y)
     _check_uses(design, columns)
     design.encoder.variables.update(scope.captured)
     if doubts:

@@ -1,4 +1,4 @@
-"""One pass over wide responses: refusing values that no model takes, and noting those that look like codes."""
+"""One pass over wide responses: refusing values that no model takes, and noting codes, counts and failed samples."""
 
 import numpy as np
 import pandas as pd
@@ -7,12 +7,14 @@ from meenvelope._typing import Array
 from meenvelope._wording import count, show
 from meenvelope.data.cleaning import refuse_infinite
 from meenvelope.data.missing_codes import is_usual_code, note_on_missing_codes
+from meenvelope.design.notes import ZEROS, are_counts, kinds_of_response, note_on_failed_rows, notes_on_kinds
 from meenvelope.design.separate.container import SeparateDesign, own_rows
 from meenvelope.design.separate.matrix import WideMatrix
 
 _MOST_SUSPECTS = 40  # responses that get the full search for codes, which takes as long as fitting ten
 _MOST_NOTES = 3
 _PIECE = 1024  # responses
+_WITNESSES = 100  # responses that are enough to show a failed sample
 
 
 def digest_rows(y: WideMatrix, weights: WideMatrix | None, index: pd.Index, needs_all: bool) -> Array:
@@ -36,32 +38,44 @@ def digest_rows(y: WideMatrix, weights: WideMatrix | None, index: pd.Index, need
     return np.where(seen >= (len(y.names) if needs_all else 1), digest, np.nan)
 
 
-def _suspects(y: Array) -> tuple[Array, Array]:
-    """Mark the rows of (B, M) values with a usual code at one end, and those in which an end recurs."""
-    usual, recurs = np.zeros((2, len(y)), dtype=bool)
+def _suspicion(y: Array) -> Array:
+    """For (B, M) values: 2 if one end is a usual code, 1 if an end recurs, and 3 if an end is both."""
+    levels = []
     for end in (np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1)):
-        recurs |= np.count_nonzero(y == end[:, None], axis=1) > 1
         is_round = np.abs(end - end.round(2)) <= 1e-7 * np.abs(end)
-        usual |= np.isin(end, [value for value in np.unique(end[is_round]) if is_usual_code(value)])
-    return usual, recurs
+        is_usual = np.isin(end, [value for value in np.unique(end[is_round]) if is_usual_code(value)])
+        levels.append(2 * is_usual + (np.count_nonzero(y == end[:, None], axis=1) > 1))
+    return np.maximum(*levels)
+
+
+def _note_on_failed_rows(design: SeparateDesign) -> list[str]:
+    r = len(design.cells.names)
+    slab = design.slab(np.arange(0, r, -(-r // _WITNESSES)))
+    if not slab.y.size:
+        return []
+    a_response = np.argmax(~np.isnan(slab.y), axis=0) % len(slab.rows)
+    return note_on_failed_rows(slab.y, design.rows.index[slab.rows[a_response, np.arange(slab.y.shape[1])]])
 
 
 def notes_on_responses(design: SeparateDesign) -> list[str]:
-    names, ranked, absent = design.cells.names, [], 0
-    for start in range(0, len(names), _PIECE):
-        slab = design.slab(np.arange(start, min(start + _PIECE, len(names))))
-        if slab.y.size:
-            usual, recurs = _suspects(slab.y)
-            ranked += [(-2 * int(usual[i]) - int(recurs[i]), start + i) for i in np.flatnonzero(usual | recurs)]
-            absent += int(np.count_nonzero(np.isnan(slab.y))) * (design.encoder.strata is None)
-    coded = []
-    for _, j in sorted(ranked)[:_MOST_SUSPECTS]:
+    names, absent = design.cells.names, 0
+    suspicion, kinds = np.zeros((2, len(names)), dtype=np.intp)
+    for block in np.array_split(np.arange(len(names)), -(-len(names) // _PIECE)):
+        if (y := design.slab(block).y).size:
+            suspicion[block], kinds[block] = _suspicion(y), kinds_of_response(y)
+            absent += int(np.count_nonzero(np.isnan(y))) * (design.encoder.strata is None)
+    # Among thousands of counts, some end in 999 by chance; but not twice.
+    suspicion[(kinds == ZEROS) & (suspicion < 2) | are_counts(kinds) & (suspicion < 3)] = 0
+    notes = []
+    for j in np.argsort(-suspicion, kind="stable")[: min(_MOST_SUSPECTS, np.count_nonzero(suspicion))]:
         slab = design.slab(np.array([j]))
         places, rows = own_rows(slab, 0)
-        coded.append(note_on_missing_codes(names[j], slab.y[0, places], slab.group[places], design.rows.index[rows]))
-    notes = [note for note in coded if note]
+        if note := note_on_missing_codes(names[j], slab.y[0, places], slab.group[places], design.rows.index[rows]):
+            notes.append(note)
+            kinds[j] = 0
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"At least {count(len(notes) - _MOST_NOTES, 'more response')} may hold such codes."]
+    notes += notes_on_kinds(kinds, names) + _note_on_failed_rows(design)
     missing = (
         f"{absent:,} of {len(names) * len(design.rows.x):,} response cells are missing. Each response is fitted to "
         "its own rows, and the others are taken to be missing at random."

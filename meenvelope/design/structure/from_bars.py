@@ -31,7 +31,7 @@ def subject_terms(
     if groups is None and not named:
         raise ValueError(
             "The model needs subjects: pass groups='id', or add '+ (1 | id)' to the formula. For independent "
-            "rows, use ResponseEnvelope."
+            "rows, use ResponseEnvelope, or MultiMixedLM without residual= and residual_by=."
         )
     ids = read_groups(groups, table) if groups is not None and named else None
     if named and (ids is None or _position_of(ids, formula, table) is not None):

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope._wording import show
+from meenvelope._wording import listing, show
 from meenvelope.data.labels import factorize, sort_subjects
 from meenvelope.data.layout import explain_gaps
+from meenvelope.data.sampling import scattered
 from meenvelope.design.checks import Columns
 from meenvelope.design.repeats import number_rows
 from meenvelope.design.structure.levels import Level, are_crossed
@@ -87,15 +88,15 @@ class Grouping:
             labels = pd.MultiIndex.from_arrays(parts).to_flat_index()
         noun = "subject" if len(self._factors) == 1 else "cluster"
         if len(labels) == 1:
-            advice = "Check groups=, or use ResponseEnvelope for a model without random effects."
+            advice = "Check groups=, or use ResponseEnvelope or MultiMixedLM for a model without random effects."
             raise ValueError(
                 f"There is only one {noun}: {factor.name!r} is {show(labels[0])} in every row that is used. "
                 + (advice if len(self._factors) == 1 else "Remove that level.")
             )
         if len(labels) == len(codes) and (has_terms or len(self._factors) > 1):
             advice = (
-                "Check groups=, or bring wide data to one row a visit with pd.wide_to_long. For independent rows, pass "
-                're_formula="0" or use ResponseEnvelope.'
+                "Check groups=, or bring wide data to one row a visit with pd.wide_to_long. For independent rows, "
+                "leave out the random terms and groups=, and use ResponseEnvelope or MultiMixedLM."
             )
             raise ValueError(
                 f"There is only one row for every {noun} in {factor.name!r}, so random effects cannot be told "
@@ -139,3 +140,20 @@ def on_crossing(levels: Sequence[Level]) -> tuple[list[str], list[str]]:
         for inner, outer in pairs[:1]
     ]
     return ([], doubts[:1]) if doubts else (notes, [])
+
+
+def doubts_about_confounding(levels: Sequence[Level], x: Columns, terms: Mapping[str, tuple[int, ...]]) -> list[str]:
+    """Name a random term whose effects the fixed terms could all stand for, as the arms do for one batch an arm."""
+    doubts, k = [], len(x.names)
+    for level in (one for one in levels if len(one.labels) <= k):
+        for name, z in zip(level.z_names, level.z.T):
+            effects = z * np.exp(scattered(len(level.labels)))[level.group]  # if x fits these, it fits any
+            found = Columns(np.column_stack([x.values, effects]), (*x.names, name)).dependences()
+            if found and found[-1].column == k:
+                fixed = [term for term, own in terms.items() if set(own) & set(found[-1].columns)]
+                doubts.append(
+                    f"The random {name} of {level.name!r} is confounded with the fixed {listing(fixed, 4)}: no degrees "
+                    f"of freedom are left for its variance, and tests that compare levels of {level.name!r} mean "
+                    "nothing. Remove one of the two; the other then stands for both."
+                )
+    return doubts
