@@ -479,13 +479,14 @@ class MultiMixedLM:
         ----------
         formula : str
             As in `MixedEnvelope.from_formula`. With `responses`, nothing stands on the left: ``"~ arm + (1 | id)"``.
+            Without random terms or `groups`, each response is fitted by least squares.
         data : DataFrame
             Never changed. A Polars frame works too.
         responses : str, list of str, DataFrame or matrix, optional
             Columns of `data`, as a pattern such as ``"y_*"``, a compiled regular expression or a list. Or a matrix
-            with a column for each response: a DataFrame, whose rows are matched by index, or an array, memmap or
-            sparse matrix with the rows of `data`. A memmap is read in blocks and must not change; in a sparse
-            matrix, what is not stored is zero.
+            with a column for each response: a DataFrame, AnnData or DataArray, whose rows are matched by the labels
+            in its index or a column, or an array, memmap or sparse matrix with the rows of `data`. A memmap is read
+            in blocks and must not change; in a sparse matrix, what is not stored is zero.
         response_by : str, optional
             For stacked data such as ADaM, the column that names each row's response. Each level is fitted to its
             own rows, with its own values of the covariates.

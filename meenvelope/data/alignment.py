@@ -23,6 +23,7 @@ _ID_NAME = re.compile(
     r"(?i:(sample|barcode|u?subj(ect)?|patient|specimen)[_. ]?(id|no|number|name|code)?|(.*[_. ])?id)|.*[a-z]I[Dd]"
 )
 _MOST_SHARED = 8  # columns of numbers in both tables; more are responses that the data hold too
+_MOST_SEARCHED = 200  # columns of the data, for ids under another name; the later ones are measurements
 _ABSENT, _REPEATED = -1, -2
 
 
@@ -190,7 +191,9 @@ def _keys_by_value(given: Labelled, data: Labelled) -> Iterator[_Key]:
     is_counted = _is_numbered(given.index) and 0 in given.index
     own += _levels(given.index) * (given.index.nlevels == 1 and not is_counted)
     others = set(given.names[: given.width]) - {one.name for one in own if one.is_id}
-    columns = (_column(data, i) for i in range(data.width * bool(own)) if data.names[i] not in others)
+    columns = (
+        _column(data, i) for i in range(min(data.width, _MOST_SEARCHED) * bool(own)) if data.names[i] not in others
+    )
     for theirs in (*_levels(data.index), *columns):
         for one in own:
             try:
@@ -229,11 +232,19 @@ def by_position(length: int, n_rows: int, argument: str, unit: str = "row") -> M
 def _keys(given: Labelled, data: Labelled, by_index: _Key) -> tuple[list[_Key], list[_Key], list[_Key]]:
     """The labels that tell the rows apart; those that do not, but must agree; and small numbers that might."""
     shared = _shared_fields(given, data)
+    if by_index.is_complete and given.index.nlevels == 1:  # its name may mean something else in the data
+        shared = [pair for pair in shared if pair[0].column is not None or _Key([pair]).is_likely]
     prefixes = [_Key(shared[:size]) for size in range(1, len(shared) + 1)]
-    keys = [key for key in prefixes if len(np.unique(key.codes[1])) == len(data.index)][:1]
-    checks = [_Key([pair]) for pair in shared if (pair[0].numbers is None if keys else pair[0].is_id)]
+    unique = [key for key in prefixes if len(np.unique(key.codes[1])) == len(data.index)]
+    keys = sorted(unique, key=lambda key: not key.is_complete)[:1]
+    checks = [key for pair in shared if (key := _Key([pair])).pairs[0][0].is_id or key.is_likely]
     is_index_spent = any(own.column is None for key in keys for own, _ in key.pairs)
-    if not (is_index_spent or _is_numbered(given.index) or _is_numbered(data.index)) and by_index.is_complete:
+    is_numbered = _is_numbered(given.index) or _is_numbered(data.index)
+    if (
+        by_index.is_complete
+        and not is_index_spent
+        and not (is_numbered and (keys or by_index.pairs[0][0].is_numbering))
+    ):
         keys.append(by_index)
     if keys:
         return keys, checks, []

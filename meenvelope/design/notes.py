@@ -129,21 +129,23 @@ def notes_on_kinds(kinds: Array, names: Sequence[str]) -> list[str]:
             "The zeros of {} lie far from the other values. If 0 stands for a missing value, use .replace(0, np.nan).",
         ),
     )
-    return [text.format(listing((names[j] for j in np.flatnonzero(has)), 3)) for has, text in remarks if has.any()]
+    return [text.format(listing(np.array(names)[has], 3)) for has, text in remarks if has.any()]
 
 
 def note_on_failed_rows(y: Array, index: pd.Index) -> list[str]:
     """Name the rows that are far out, or oddly 0, in most of many responses. `y` is (B, M), with NaN."""
-    y = y[~np.isnan(y).all(axis=1)]
     if len(y) < _MANY:
         return []
-    sample = pd.DataFrame(y[:, spread_sample(y.shape[1])].T).replace(0, np.nan)  # many zeros would shrink the spread
-    centre = sample.median().to_numpy()[:, None]
-    spread = (sample - centre.T).abs().median().to_numpy()[:, None]
+    sample = y[:, spread_sample(y.shape[1])]
+    others = pd.DataFrame(np.where(sample == 0, np.nan, sample).T)  # many zeros would shrink the spread
+    centre = others.median().to_numpy()[:, None]
+    spread = (others - centre.T).abs().median().replace(0, np.nan).to_numpy()[:, None]
     is_score = (centre % 0.5 == 0) & (centre <= _LARGEST_SCORE)
-    is_odd_zero = (y == 0) & ~is_score & (np.mean(y == 0, axis=1, keepdims=True) <= max(_MOST_FAILED, 1 / y.shape[1]))
-    is_far = (spread > 0) & (np.abs(y - centre) > np.where(is_odd_zero, _FAR_ZERO, _FAR) * spread)
-    failed = np.flatnonzero(is_far.sum(axis=0) > np.maximum(np.sum(~np.isnan(y), axis=0), _MANY) / 2)
+    has_few_zeros = np.mean(sample == 0, axis=1, keepdims=True) <= max(_MOST_FAILED, 1 / y.shape[1])
+    is_far = (y < centre - _FAR * spread) | (y > centre + _FAR * spread)
+    is_far |= (y == 0) & (has_few_zeros & ~is_score & (np.abs(centre) > _FAR_ZERO * spread))
+    failed = np.flatnonzero(is_far.any(axis=0))
+    failed = failed[is_far[:, failed].sum(axis=0) > np.maximum(np.sum(~np.isnan(y[:, failed]), axis=0), _MANY) / 2]
     if not 0 < len(failed) <= max(1, _MOST_FAILED * y.shape[1]):
         return []
     return [

@@ -69,7 +69,7 @@ def find_stacking(
 ) -> Stacking | None:
     """The (N,) arrays of `visit` tell a subject's visits apart, and `owner` the responses, if they are fitted apart."""
     rows = np.flatnonzero((scattered(group.max() + 1) < _SUBJECTS / (group.max() + 1))[group] & ~np.isnan(y))
-    visits, found = number_rows([one[rows] for one in (group, *visit, *[owner] * (owner is not None))]), []
+    visits, found = number_rows([one[rows] for one in (group, *visit, owner) if one is not None]), []
     for name, codes, levels in _candidates(table, positions[rows], used):
         is_standard = bool(_STANDARD_NAME.fullmatch(name))
         is_named = is_standard or bool(_USUAL_NAME.fullmatch(name))

@@ -67,6 +67,12 @@ LAYOUTS = {
     "subject and visit": lambda: (SHEET, from_file(SHEET[["id", "t"]].join(Y))),
     "swapped levels": lambda: (SHEET[["arm"]].set_axis(BY_VISIT), mixed(Y.set_axis(BY_VISIT)).swaplevel()),
     "levels and columns": lambda: (SHEET, mixed(Y.set_axis(BY_VISIT))),
+    "one visit of many": lambda: (
+        SHEET.set_axis(pd.MultiIndex.from_product([TEXT, [1]], names=["tube", "run"])),
+        pd.concat({0: -Y.set_axis(TEXT), 1: Y.set_axis(TEXT)}, names=["run", "tube"]).swaplevel(),
+    ),
+    "an index named as another column": lambda: (SHEET.set_axis(TEXT), mixed(Y.set_axis(TEXT.rename("id")))),
+    "a column of partners": lambda: (SHEET.assign(partner=CODES[::-1]).set_axis(CODES), mixed(Y.set_axis(CODES))),
     "numbers and text": lambda: (SHEET.set_axis(CODES), mixed(Y.set_axis(CODES.astype(str)))),
     "floats and text": lambda: (SHEET.set_axis(CODES.astype(str)), mixed(Y.set_axis(CODES.astype(float)))),
     "padded": lambda: (SHEET.set_axis(TEXT + " "), mixed(Y.set_axis(TEXT))),
@@ -82,8 +88,8 @@ LAYOUTS = {
     "xarray": lambda: (SHEET.set_axis(TEXT), labelled_array(mixed(Y.set_axis(TEXT)))),
     "AnnData": lambda: (SHEET.set_axis(TEXT), annotated(mixed(Y.set_axis(TEXT)))),
     "numbered AnnData": lambda: (
-        with_column(SHEET, "tube", TEXT),
-        annotated(from_file(Y), from_file(with_column(SHEET, "tube", TEXT))),
+        with_column(SHEET, "tube", CODES),
+        annotated(from_file(Y), from_file(with_column(SHEET, "tube", CODES))),
     ),
     "array of names": lambda: (SHEET.join(Y), np.array(NAMES)),
     "Series of names": lambda: (SHEET.join(Y), pd.Series(NAMES)),
@@ -109,6 +115,10 @@ REFUSED = {
     "in one way by its column 'barcode'.* in another by its index": lambda: (
         SHEET.assign(barcode=CODES).set_axis(TEXT),
         Y.assign(barcode=CODES[::-1]).set_axis(TEXT),
+    ),
+    "in another by its column 'tube'": lambda: (
+        SHEET.assign(tube=CODES.to_series().clip(5004).array),
+        from_file(Y.assign(tube=CODES.to_series().clip(5004).array)),
     ),
     "in another by its column 'id'": lambda: (SHEET, from_file(SHEET[["id"]].join(Y))),
     "in another by its column 'SampleID'": lambda: (

@@ -22,6 +22,7 @@ from meenvelope.formula.row_dependence import depends_on_other_rows
 
 _READ_CELLS = 2**21  # at a time, in a pass over all the columns: 16 MB
 _UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")  # what pandas and Polars call a column without a header
+_TRANSPOSED = "{0} looks transposed, with a column for each row of the data. Pass {0}{1}.T."
 _ROLES = {"responses": "A response", "weights": "A weight"}
 
 
@@ -73,17 +74,14 @@ class Reading:
     notes: tuple[str, ...] = ()
 
 
-def _explain_layout(frame: pd.DataFrame, table: Table, argument: str) -> None:
-    """Refuse a matrix whose rows cannot be matched because it is transposed."""
+def _refuse_transposed(frame: pd.DataFrame, table: Table, argument: str) -> None:
     try:
         is_transposed = match_rows(Table(pd.DataFrame(index=frame.columns)), table, argument).by_labels
     except ValueError:
         is_transposed = False
     if is_transposed or frame.shape[1] == len(table) != len(frame):
         step = f".set_index({show(frame.columns[0])})" if is_text(frame.iloc[:, 0]) else ""
-        raise ValueError(
-            f"{argument} looks transposed, with a column for each row of the data. Pass {argument}{step}.T."
-        )
+        raise ValueError(_TRANSPOSED.format(argument, step))
 
 
 def _read_frame(frame: pd.DataFrame, has_index: bool, table: Table, selected: Array, argument: str) -> Reading:
@@ -97,7 +95,7 @@ def _read_frame(frame: pd.DataFrame, has_index: bool, table: Table, selected: Ar
     try:
         match = match_rows(own, table, argument, has_index)
     except ValueError:
-        _explain_layout(frame, table, argument)
+        _refuse_transposed(frame, table, argument)
         raise
     if match.id_columns:
         frame = frame.iloc[:, np.delete(np.arange(own.width), match.id_columns)]
@@ -111,9 +109,8 @@ def _read_frame(frame: pd.DataFrame, has_index: bool, table: Table, selected: Ar
             f"The responses are numbered, and in the results their names are text, such as {names[0]!r}. To join a "
             "table that has the numbers as its index, use table.rename(index=str)."
         )
-    return Reading(
-        WideMatrix(as_numbers(frame, names, _ROLES[argument], rows), rows, names), has_names, match, tuple(notes)
-    )
+    values = as_numbers(frame, names, _ROLES[argument], rows)
+    return Reading(WideMatrix(values, rows, names), has_names, match, tuple(notes))
 
 
 def _read_annotated(given: Any, table: Table, selected: Array, argument: str) -> Reading:
@@ -121,7 +118,7 @@ def _read_annotated(given: Any, table: Table, selected: Array, argument: str) ->
     labels = given.obs[[]]
     if labels.index.astype(str).str.fullmatch(r"0|[1-9]\d{0,17}").all() and not labels.index.equals(table.index):
         ids = [name for name, column in given.obs.items() if column.is_unique]
-        labels = given.obs[ids].set_axis(labels.index.astype(np.int64))
+        labels = given.obs[ids].set_axis(labels.index.astype(np.int64)).assign(X=np.nan)  # as a frame has values too
     match, names = match_rows(Table(labels), table, argument), unique_names(map(str, given.var_names))
     values = _array((given.to_memory() if given.isbacked else given).X, argument)
     return Reading(_of_array(values, match.rows[selected], names, labels.index, argument), True, match, match.notes)
@@ -171,12 +168,11 @@ def read_matrix(given: Any, table: Table, selected: Array, argument: str, beside
         if beside is not None and values.shape[0] == beside.length != len(table):
             match, index = beside, None
         elif values.shape[1] == len(table) != values.shape[0]:
-            raise ValueError(f"{argument} looks transposed, with a column for each row of the data. Pass {argument}.T.")
+            raise ValueError(_TRANSPOSED.format(argument, ""))
         else:
             match, index = by_position(values.shape[0], len(table), argument), table.index
-        found = Reading(
-            _of_array(values, match.rows[selected], _numbered(values.shape[1]), index, argument), False, match
-        )
+        names = _numbered(values.shape[1])
+        found = Reading(_of_array(values, match.rows[selected], names, index, argument), False, match)
     if found.match is not None and beside is not None:
         refuse_two_orders(found.match, has_index, beside, argument)
     return found
@@ -191,9 +187,8 @@ def names_columns(given: Any, table: Table) -> bool:
     if isinstance(given, (str, re.Pattern)):
         return True
     if (isinstance(given, (np.ndarray, pd.Series)) and given.ndim == 1) or is_polars(given, "Series"):
-        return is_text(names := pd.Series(list(given), dtype=object)) and (
-            len(names) != len(table) or names[0] in table
-        )
+        names = pd.Series(list(given), dtype=object)
+        return is_text(names) and (len(names) != len(table) or str(names[0]) in table)
     return isinstance(given, (list, tuple, pd.Index)) and all(pd.api.types.is_scalar(one) for one in given)
 
 
