@@ -1,4 +1,4 @@
-"""The analysis in the README."""
+"""The README's analysis of many responses."""
 
 from meenvelope import MultiMixedLM, simulation
 

@@ -33,8 +33,10 @@ def test_the_models_docstrings_have_examples_that_run():
     assert outcome.attempted and not outcome.failed
 
 
-def test_the_readmes_command_runs_its_example():
-    assert blocks(PAGES[0], "python")[0] in (ROOT / "examples" / "wide_study.py").read_text()
+def test_the_readmes_command_runs_its_first_example():
+    assert blocks(PAGES[0], "sh")[0].splitlines()[0].endswith("examples/castle.py")
+    for block, name in zip(blocks(PAGES[0], "python"), ("castle.py", "wide_study.py")):
+        assert block in (ROOT / "examples" / name).read_text()
 
 
 def test_the_citation_has_this_version():
