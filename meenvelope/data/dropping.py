@@ -12,10 +12,19 @@ from meenvelope._wording import count, listing, show
 MISSING_OPTIONS = ("available", "drop", "mean", "raise")
 
 
-class RowFilter:
-    """The rows that are still in use. Each dropped row is counted under its first cause."""
+def on_subjects(total: int, lost: Mapping[str, int]) -> list[str]:
+    """A note on those who are left out, from their number for each cause."""
+    causes = "; ".join(f"{n:,} {cause}" for cause, n in lost.items() if n)
+    return [f"Of {count(total, 'subject')}, {total - sum(lost.values()):,} are fitted. Left out: {causes}."] * bool(
+        causes
+    )
 
-    def __init__(self, index: pd.Index, missing: str, outside_subset: int = 0) -> None:
+
+class RowFilter:
+    """The rows that are still in use. Each dropped row is counted under its first cause, a subject under its last."""
+
+    def __init__(self, index: pd.Index, missing: str, outside_subset: int = 0, subjects: Array | None = None) -> None:
+        """`subjects` has a code for each row, -1 if it is missing."""
         if not isinstance(missing, str) or missing not in MISSING_OPTIONS:
             raise ValueError(f"missing must be one of {listing(MISSING_OPTIONS)}, not {show(missing)}.")
         if not len(index):
@@ -25,6 +34,7 @@ class RowFilter:
         self._index = index
         self._outside_subset = outside_subset
         self._causes: list[str] = []
+        self._subjects, self._lost = subjects, dict[str, int]()
 
     @property
     def index(self) -> pd.Index:
@@ -33,7 +43,13 @@ class RowFilter:
     @property
     def notes(self) -> list[str]:
         dropped, total = len(self._index) - len(self.rows), len(self._index)
-        return [f"Dropped {dropped:,} of {total:,} rows: {'; '.join(self._causes)}."] if dropped else []
+        if not dropped:
+            return []
+        on_rows = f"Dropped {dropped:,} of {total:,} rows: {'; '.join(self._causes)}."
+        return [on_rows, *on_subjects(self._count_subjects(slice(None)), self._lost)]
+
+    def _count_subjects(self, rows: Array | slice) -> int:
+        return 0 if self._subjects is None else np.count_nonzero(np.bincount(self._subjects[rows] + 1)[1:])
 
     @contextmanager
     def blamed_first(self, advise: Callable[[], list[str]] = list) -> Iterator[None]:
@@ -86,8 +102,11 @@ class RowFilter:
         lost = lost & kept
         if lost.any():
             names = listing((name for name, mask in masks.items() if (mask & lost).any()), 4)
-            self._causes.append(f"{lost.sum():,} {cause}" + (f" ({names})" if names else ""))
+            cause += f" ({names})" if names else ""
+            self._causes.append(f"{lost.sum():,} {cause}")
+            before = self._count_subjects(self.rows[kept])
             kept &= ~lost
+            self._lost[cause] = before - self._count_subjects(self.rows[kept])
 
     def _raise(self, masks: Mapping[str, Array], transformed: bool) -> None:
         for name, mask in masks.items():

@@ -16,6 +16,8 @@ from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.working import WorkingRows
 from meenvelope.inference.by_subject import subject_chunks, subject_tables
 
+_KEPT_PIECES = 4  # of the clusters' information, 64 MB: more is computed again on each use
+
 
 class SubjectUnits:
     """Each method yields a chunk of C units at a time, in the same `order`."""
@@ -64,11 +66,12 @@ class ClusterUnits:
             yield Evaluation(replace(data, buckets=buckets, n_clusters=(0, *n_clusters)), covariances, mean=mean)
 
     def _information(self) -> Iterator[Array]:
-        """(C, kr, kr). It is kept if all of it is one piece."""
+        """(C, kr, kr). It is kept if it is small."""
         each = (evaluation.information for evaluation in self._evaluations())
-        if len(self._parts) == 1 and not self._kept:
-            self._kept = [np.array(list(each))]
-        yield from self._kept or (np.array(list(islice(each, part.stop - part.start))) for part in self._parts)
+        found = (np.array(list(islice(each, part.stop - part.start))) for part in self._parts)
+        if len(self._parts) <= _KEPT_PIECES and not self._kept:
+            self._kept = list(found)
+        yield from self._kept or found
 
     def mean_scores(self) -> Iterator[Array]:
         yield np.array([evaluation.mean_scores.ravel() for evaluation in self._evaluations()])
