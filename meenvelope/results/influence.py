@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 class InfluenceResults:
     """How far each subject moves each estimate, made by ``get_influence``.
 
-    With nested levels a row is an outermost cluster. It is NaN if the model cannot be fitted without that subject.
+    With nested levels a row is an outermost cluster. What cannot be estimated without that subject is NaN.
     """
 
     def __init__(self, deletions: Deletions) -> None:
