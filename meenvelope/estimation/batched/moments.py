@@ -1,6 +1,7 @@
 """From the rows of a batch to the few sums that its likelihoods need."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,11 +30,11 @@ class BatchRows:
     """M places for rows. What all the responses share has a first axis of length one."""
 
     x: Array  # (B, M, K)
-    z: Array  # (B, M, q)
+    z: Array  # (B, M, q), in the coordinates of `term_bases`
     y: Array  # (B, M), NaN where a response has no row
     weights: Array  # (B, M)
-    group: Array  # (M,) codes below `n_groups`
-    n_groups: int
+    group: Array  # (M,) each place's subject
+    copies: Array | None = None  # (B, M): how many times the subject counts
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Classes:
         if len(first) * k * q > len(y) * n:  # the products would outgrow the subjects' own columns
             return None
         of_x = products_by(codes, len(first), columns, columns).reshape(len(first), k, q, k, q).transpose(1, 3, 2, 4, 0)
-        with_y = [_sums(column[..., None, :] * y[:, None], codes, len(first)) for column in (*x, y)]
+        with_y = [sums_by(column[..., None, :] * y[:, None], codes, len(first)) for column in (*x, y)]
         size = roots[0, ..., 0].size * len(first)
         with_y_rows = np.stack(with_y, axis=1).reshape(len(y), len(x) + 1, size)
         return cls(roots[..., first], np.bincount(codes), of_x.reshape(len(x) ** 2, size).T, with_y_rows)
@@ -107,11 +108,14 @@ class Moments:
     n_rows: Array  # (B,)
     rank: Array  # (B,) of X
 
+    def __len__(self) -> int:
+        return len(self.within)
+
     def take(self, chosen: Array) -> "Moments":
         return Moments(self.between.take(chosen), self.within[chosen], self.n_rows[chosen], self.rank[chosen])
 
 
-def _sums(values: Array, codes: Array, size: int) -> Array:
+def sums_by(values: Array, codes: Array, size: int) -> Array:
     """Along the last axis, by code."""
     flat = values.reshape(-1, values.shape[-1])
     return (summation(codes, size) @ flat.T).T.reshape(*values.shape[:-1], size)
@@ -126,7 +130,7 @@ def products_by(codes: Array, size: int, left: Array, right: Array) -> Array:
 
 
 def _orthonormal_bases(x: Array) -> tuple[Array, Array, Array]:
-    """For (B, M, K) columns: (B, K, K) bases, the (B, K) columns that they keep, and the log-determinants of X'X."""
+    """For (B, M, K) columns: (B, K, K) bases, the (B, K) independent columns, and the log-determinants of X'X."""
     width = x.shape[2]
     triangles = np.zeros((len(x), width, width))
     triangles[:, : x.shape[1]] = np.linalg.qr(x, mode="r")
@@ -135,7 +139,16 @@ def _orthonormal_bases(x: Array) -> tuple[Array, Array, Array]:
         own, triangles[i] = np.linalg.qr(triangles[i][:, kept[i]], mode="r"), np.eye(width)
         triangles[i][np.ix_(kept[i], kept[i])] = own
     logdets = 2 * np.log(np.abs(triangles.diagonal(axis1=1, axis2=2))).sum(axis=1)
-    return np.linalg.inv(triangles) * kept[:, None], kept, logdets
+    return np.linalg.inv(triangles), kept, logdets
+
+
+def term_bases(z: Array, n_clusters: Array, blocks: Array) -> Array:
+    """(B, q, q) for (B, M, q) terms: they make a typical cluster's Z'Z the identity in each block of terms."""
+    bases = np.zeros((len(z), len(blocks), len(blocks)))
+    for label in np.unique(blocks):
+        block = np.flatnonzero(blocks == label)
+        bases[:, block[:, None], block] = _orthonormal_bases(z[..., block])[0]
+    return bases * np.sqrt(n_clusters)[:, None, None]
 
 
 class WorkingBatch:
@@ -144,39 +157,44 @@ class WorkingBatch:
     A column of X that a response's rows cannot tell from earlier ones is zero. An empty place has a weight of zero.
     """
 
-    def __init__(self, rows: BatchRows, z_basis: Array) -> None:
-        self.group, self.n_groups, seen = rows.group, rows.n_groups, ~np.isnan(rows.y)
-        is_complete = bool(seen.all())
-        self.n_rows = np.count_nonzero(seen, axis=1)
-        weights = rows.weights if is_complete else np.where(seen, rows.weights, 0)
-        self.mean_weight = weights.sum(axis=1) / self.n_rows[: len(weights)]
-        weights = weights / self.mean_weight[:, None]
-        self.log_weights = np.log(np.where(weights > 0, weights, 1)).sum(axis=1)
-        scales = np.sqrt(weights)
-        x, y = rows.x * scales[..., None], (rows.y if is_complete else np.where(seen, rows.y, 0)) * scales
-        self.basis, self.kept, self.x_logdet = _orthonormal_bases(x)
+    def __init__(self, rows: BatchRows) -> None:
+        (self.subject_codes, self.group), seen = np.unique(rows.group, return_inverse=True), ~np.isnan(rows.y)
+        counts = seen * rows.copies if rows.copies is not None else seen[:1] if (seen == seen[0]).all() else seen
+        self.n_rows, weights = np.resize(counts.sum(axis=1), len(seen)), np.where(counts, rows.weights, 0)
+        self.mean_weight = np.sum(counts * weights, axis=1) / counts.sum(axis=1)
+        weights /= self.mean_weight[:, None]
+        self.log_weights = np.sum(counts * np.log(np.where(counts, weights, 1)), axis=1)
+        self.row_scales = np.sqrt(weights)
+        scales = self.row_scales if rows.copies is None else np.sqrt(weights * counts)
+        x, y = rows.x * scales[..., None], (rows.y if seen.all() else np.where(seen, rows.y, 0)) * scales
+        basis, self.kept, self.x_logdet = _orthonormal_bases(x)
+        self.basis = basis * self.kept[:, None]
         self.x = transposed(self.basis) @ transposed(x)  # (B, k, M)
-        self.z = transposed(rows.z @ z_basis) * scales[:, None]  # (B, q, M)
+        self.z = transposed(rows.z) * self.row_scales[:, None]  # (B, q, M)
         self.size = np.sqrt(np.einsum("bm,bm->b", y, y) / self.n_rows)
         self.offset = self._x_times(y)
-        y -= self.offset @ self.x[0] if self.is_shared else (self.offset[:, None] @ self.x)[:, 0]
+        y -= self.offset @ self.x[0] if len(self.x) == 1 else (self.offset[:, None] @ self.x)[:, 0]
         self.scale = np.sqrt(np.einsum("bm,bm->b", y, y) / self.n_rows)
         self.y = y / np.where(self.scale > 0, self.scale, 1)[:, None]
-        self.roots = upper_root(self.by_subject(self.z[:, :, None] * self.z[:, None]))
-        self.x_parts, self.y_parts = (
-            solve_transposed(self.roots, self.by_subject(one[:, :, None] * self.z[:, None]))
-            for one in (self.x, self.y[:, None])
-        )
-
-    @property
-    def is_shared(self) -> bool:
-        return len(self.x) == 1
+        self.rank = np.resize(self.kept.sum(axis=1), len(y))
 
     def _x_times(self, y: Array) -> Array:
-        return y @ self.x[0].T if self.is_shared else (self.x @ y[..., None])[..., 0]
+        return y @ self.x[0].T if len(self.x) == 1 else (self.x @ y[..., None])[..., 0]
 
-    def by_subject(self, values: Array) -> Array:
-        return _sums(values, self.group, self.n_groups)
+    def _with_z(self, columns: Array) -> Array:
+        return sums_by(columns[:, :, None] * self.z[:, None], self.group, len(self.subject_codes))
+
+    @cached_property
+    def roots(self) -> Array:
+        return upper_root(self._with_z(self.z))
+
+    @cached_property
+    def x_parts(self) -> Array:
+        return solve_transposed(self.roots, self._with_z(self.x))
+
+    @cached_property
+    def y_parts(self) -> Array:
+        return solve_transposed(self.roots, self._with_z(self.y[:, None]))
 
     def subjects(self) -> Subjects:
         x_parts = np.broadcast_to(self.x_parts, (len(self.y), *self.x_parts.shape[1:]))
@@ -184,7 +202,7 @@ class WorkingBatch:
 
     def moments(self) -> Moments:
         count, k = self.offset.shape
-        classes = Classes.of(self.roots, self.x_parts[0], self.y_parts[:, 0]) if self.is_shared else None
+        classes = Classes.of(self.roots, self.x_parts[0], self.y_parts[:, 0]) if len(self.x_parts) == 1 else None
         between = classes or self.subjects()
         total = np.empty((count, k + 1, k + 1))
         # A zero column gets a 1, which leaves the deviance as it is.
@@ -192,4 +210,4 @@ class WorkingBatch:
         total[:, k, :k] = total[:, :k, k] = self._x_times(self.y)
         total[:, k, k] = self.n_rows
         identity = np.broadcast_to(np.eye(self.z.shape[1])[..., None], (count, *between.roots.shape[1:]))
-        return Moments(between, total - between.form(identity), self.n_rows, np.resize(self.kept.sum(axis=1), count))
+        return Moments(between, total - between.form(identity), self.n_rows, self.rank)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from meenvelope._typing import Array
+from meenvelope.estimation.linalg import positive_inverse
 
 _DEPENDENT = 1e-10  # of a column's sum of squares: a pivot below this is rounding
 
@@ -34,6 +35,17 @@ def swept(stack: Array, count: int) -> tuple[Array, Array]:
             stack[..., j, :, :] = stack[..., :, j, :] = row
         stack[..., j, j, :] = -1 / pivot
     return stack, logdet
+
+
+def inverses(stack: Array) -> tuple[Array, Array]:
+    """Of (..., m, m) matrices, with log-determinants that are NaN for those that are not positive definite."""
+    flat = stack.reshape(-1, *stack.shape[-2:])
+    try:
+        inverse, logdets = positive_inverse(flat)
+    except np.linalg.LinAlgError:
+        negated, logdets = swept(flat.T, flat.shape[1])
+        inverse = -negated.T
+    return np.ascontiguousarray(inverse).reshape(stack.shape), logdets.reshape(stack.shape[:-2])
 
 
 def upper_root(gram: Array) -> Array:

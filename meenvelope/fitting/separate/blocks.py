@@ -8,36 +8,20 @@ import numpy as np
 
 from meenvelope._parallel import run_tasks
 from meenvelope._typing import Array
-from meenvelope.design.separate.cells import Slab, StackedCells
+from meenvelope.design.separate.cells import Slab
 from meenvelope.design.separate.container import SeparateDesign
-from meenvelope.fitting.separate.engine_block import EngineBlock, EngineModel
-from meenvelope.fitting.separate.kernel_block import KernelBlock, KernelModel, is_common
 from meenvelope.fitting.separate.solution import Solution
+from meenvelope.fitting.separate.solvers.protocol import Block, Solver
 
-Model = KernelModel | EngineModel
-Block = KernelBlock | EngineBlock
 Outcome = TypeVar("Outcome")
 Job = tuple[Slab, Solution | None, Any]
 
-# Of a block's (X, y) for each random term: larger ones leave the cache, and smaller ones idle in Python.
-_KERNEL_CELLS = 2**20
 _SHARED_CELLS = 2**15  # complete responses share their products, but for fewer cells a block of their own costs more
-_ENGINE_RESPONSES = 8  # each takes tens of milliseconds
 
 
-def model_of(design: SeparateDesign, reml: bool) -> Model:
-    rows = design.rows
-    if not is_common(rows):
-        return EngineModel(rows, reml)
-    copies = len(design.cells.names) if isinstance(design.cells, StackedCells) else 1
-    return KernelModel(rows, copies * len(rows.group_labels), reml)
-
-
-def plan(design: SeparateDesign, wanted: Array) -> list[Array]:
+def plan(design: SeparateDesign, solver: Solver, wanted: Array) -> list[Array]:
     """The positions in each block. They depend on the data alone, so the numbers do not depend on the workers."""
-    rows, cells, size = design.rows, design.cells, _ENGINE_RESPONSES
-    if is_common(rows):
-        size = max(1, _KERNEL_CELLS // (cells.n_places * (len(rows.x_names) + 1) * max(len(rows.z_names), 1)))
+    cells, size = design.cells, solver.block_size
     shared = cells.is_complete & (np.count_nonzero(wanted & cells.is_complete) * cells.n_places >= _SHARED_CELLS)
     kinds = (np.flatnonzero(wanted & one) for one in (shared, ~shared))
     return [block for one in kinds if len(one) for block in np.array_split(one, -(-len(one) // size))]
@@ -67,34 +51,30 @@ class _Jobs(Sequence[Job]):
 
 @dataclass(frozen=True)
 class _Work:
-    model: Model
+    solver: Solver
     work: Callable[[Block, Any], Any] | None
 
     def __call__(self, job: Job) -> Any:
         slab, solution, argument = job
         if self.work is None or solution is None:
-            return self.model.solve(slab)
-        return self.work(self.model.block(slab, solution), argument)
+            return self.solver.solve(slab)
+        return self.work(Block(self.solver, slab, solution), argument)
 
 
-def solve(design: SeparateDesign, reml: bool, n_jobs: int | None) -> Solution:
-    blocks = plan(design, np.ones(len(design.cells.names), dtype=bool))
-    parts = run_tasks(
-        _Work(model_of(design, reml), None), _Jobs(design, None, blocks, len), n_jobs, "blocks of responses"
-    )
+def solve(design: SeparateDesign, solver: Solver, n_jobs: int | None) -> Solution:
+    blocks = plan(design, solver, np.ones(len(design.cells.names), dtype=bool))
+    parts = run_tasks(_Work(solver, None), _Jobs(design, None, blocks, len), n_jobs, "blocks of responses")
     return Solution.joined(parts, np.concatenate(blocks))
 
 
 def run(
     design: SeparateDesign,
     solution: Solution,
-    reml: bool,
+    solver: Solver,
     n_jobs: int | None,
     blocks: list[Array],
     work: Callable[[Block, Any], Outcome],
     argument: Callable[[Array], Any],
 ) -> list[Outcome]:
     """`work` on each fitted block, and on the `argument` for its responses."""
-    return run_tasks(
-        _Work(model_of(design, reml), work), _Jobs(design, solution, blocks, argument), n_jobs, "blocks of responses"
-    )
+    return run_tasks(_Work(solver, work), _Jobs(design, solution, blocks, argument), n_jobs, "blocks of responses")

@@ -18,9 +18,11 @@ from meenvelope.design.separate.container import SeparateDesign, own_rows
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.options import check_errors, check_units
 from meenvelope.fitting.separate import blocks
-from meenvelope.fitting.separate.blocks import Block, Outcome
-from meenvelope.fitting.separate.engine_block import fitted_alone
+from meenvelope.fitting.separate.blocks import Outcome
 from meenvelope.fitting.separate.solution import NOT_CONVERGED, Solution
+from meenvelope.fitting.separate.solvers import solver_of
+from meenvelope.fitting.separate.solvers.engine import fitted_alone
+from meenvelope.fitting.separate.solvers.protocol import Block, Solver
 from meenvelope.inference.contrasts import Coefficients, Contrasts
 from meenvelope.inference.estimability import Estimability
 from meenvelope.inference.separate.errors import BatchErrors, BatchOfOne, plain_errors, robust_errors
@@ -91,7 +93,7 @@ class SeparateFits:
     def run(
         cls, data: SeparateDesign, reml: bool, cov_type: str, correction: bool | str, n_jobs: int | None
     ) -> "SeparateFits":
-        fits = cls(data, blocks.solve(data, reml, n_jobs), reml, cov_type, correction, n_jobs)
+        fits = cls(data, blocks.solve(data, solver_of(data, reml), n_jobs), reml, cov_type, correction, n_jobs)
         reasons = fits.solution.reason
         if not fits.solution.is_fitted.any():
             raise ValueError(fits.troubles[0].removesuffix(" See res.status."))
@@ -144,8 +146,12 @@ class SeparateFits:
     # Blocks
 
     @cached_property
+    def solver(self) -> Solver:
+        return solver_of(self.data, self.reml)
+
+    @cached_property
     def plan(self) -> list[Array]:
-        return blocks.plan(self.data, self.solution.is_fitted)
+        return blocks.plan(self.data, self.solver, self.solution.is_fitted)
 
     def each_block(
         self,
@@ -154,7 +160,7 @@ class SeparateFits:
         chosen: list[Array] | None = None,
     ) -> list[Outcome]:
         return blocks.run(
-            self.data, self.solution, self.reml, self.n_jobs, self.plan if chosen is None else chosen, work, argument
+            self.data, self.solution, self.solver, self.n_jobs, self.plan if chosen is None else chosen, work, argument
         )
 
     @cached_property
@@ -213,7 +219,7 @@ class SeparateFits:
         is_short, is_complete = self.solution.is_fitted & ~kept.all(axis=1), self.data.cells.is_complete
         if len(sharing := np.flatnonzero(is_short & is_complete)):
             found = dict.fromkeys(sharing.tolist(), Estimability.of(x, kept[sharing[0]]))
-        for responses in blocks.plan(self.data, is_short & ~is_complete):
+        for responses in blocks.plan(self.data, self.solver, is_short & ~is_complete):
             slab = self.data.slab(responses)
             found |= {j: Estimability.of(x[own_rows(slab, i)[1]], kept[j]) for i, j in enumerate(responses.tolist())}
         return found
@@ -267,7 +273,7 @@ class SeparateFits:
         return found
 
     def plan_for(self, responses: Array) -> list[Array]:
-        return blocks.plan(self.data, np.isin(np.arange(self.r), responses) & self.solution.is_fitted)
+        return blocks.plan(self.data, self.solver, np.isin(np.arange(self.r), responses) & self.solution.is_fitted)
 
     def influence(self, responses: Array, rows: Array) -> Influence:
         """For sorted positions, some of them fitted, and (m, K) rows or (responses, m, K)."""

@@ -36,12 +36,6 @@ class Solution:
         """With the counts, and the reasons that need no fit."""
         seen, count, k = ~np.isnan(slab.y), len(slab.y), len(design.x_names)
         q, serial = sum(len(level.z_names) for level in design.levels), serial_structure(design)
-        subjects = np.zeros((count, len(design.levels[0].labels)), dtype=bool)
-        if seen.all():
-            subjects[:, slab.group] = True
-        else:
-            owner, place = np.nonzero(seen)
-            subjects[owner, slab.group[place]] = True
         low, high = (extreme.reduce(slab.y, axis=1, initial=np.nan) for extreme in (np.fmin, np.fmax))
         reason = np.full(count, "", dtype=object)
         reason[high - low <= _ROUNDING * np.abs(high)], reason[np.isnan(low)] = CONSTANT, ALL_MISSING
@@ -53,7 +47,7 @@ class Solution:
             serial=np.full((count, serial.size if serial else 0), np.nan),
             deviance=np.full(count, np.nan),
             n_rows=np.count_nonzero(seen, axis=1),
-            n_subjects=subjects.sum(axis=1),
+            n_subjects=count_clusters(slab.group[None], seen),
             singular=np.zeros(count, dtype=bool),
             reason=reason,
             doubt=np.full(count, "", dtype=object),
@@ -68,9 +62,23 @@ class Solution:
     def take(self, chosen: Array) -> "Solution":
         return Solution(*(getattr(self, one.name)[chosen] for one in fields(self)))
 
+    def put(self, chosen: Array, other: "Solution") -> None:
+        for name, values in vars(self).items():
+            values[chosen] = getattr(other, name)
+
     @property
     def is_fitted(self) -> Array:
         return self.reason == ""
+
+
+def count_clusters(group: Array, seen: Array) -> Array:
+    """(B,): the distinct codes in the (B, M) places that are seen. The responses may share (1, M) codes."""
+    distinct, codes = np.unique(group, return_inverse=True)
+    if len(group) == 1 and seen.all():
+        return np.full(len(seen), len(distinct))
+    has = np.zeros((len(seen), len(distinct)), dtype=bool)
+    has[np.nonzero(seen)[0], np.broadcast_to(codes.reshape(group.shape), seen.shape)[seen]] = True
+    return has.sum(axis=1)
 
 
 def level_spans(design: Design) -> list[slice]:

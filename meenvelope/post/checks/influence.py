@@ -14,9 +14,9 @@ from meenvelope.fitting.analysis import Analysis
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.problem import Problem
 from meenvelope.fitting.relaxed import Relaxed
-from meenvelope.fitting.separate.blocks import Block
 from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
-from meenvelope.fitting.separate.kernel_block import is_common
+from meenvelope.fitting.separate.solvers.one_factor import has_one_factor
+from meenvelope.fitting.separate.solvers.protocol import Block
 from meenvelope.inference.errors.information import Information
 from meenvelope.inference.errors.robust import first_order_influence
 from meenvelope.inference.estimability import Estimability
@@ -139,7 +139,7 @@ def _refitted(block: Block, units: Array) -> Array:
     """The same with everything estimated again."""
     slab, whole, found = block.slab, block.solution, _with_variances_held(block, units)
     for unit, held in enumerate(found):
-        left = block.model.solve(replace(slab, y=np.where(units[slab.rows] == unit, np.nan, slab.y)))
+        left = block.solver.solve(replace(slab, y=np.where(units[slab.rows] == unit, np.nan, slab.y)))
         found[unit] = np.where(np.isnan(held), np.nan, whole.params - left.params)
     return found
 
@@ -158,7 +158,7 @@ def deletions(fitted: AnyFit, responses: Names, refit: bool | None) -> Deletions
         return Deletions(fitted, chosen, changes[codes][..., chosen].swapaxes(1, 2), refit)
     if refit is None:
         refit = n * len(chosen) <= (
-            _MOST_KERNEL_CELLS / fitted.data.cells.n_places if is_common(design) else _MOST_REFITS
+            _MOST_KERNEL_CELLS / fitted.data.cells.n_places if has_one_factor(design) else _MOST_REFITS
         )
     changes, blocks, places = np.full((n, len(chosen), k), np.nan), fitted.plan_for(chosen), pd.Index(chosen)
     parts = fitted.each_block(_refitted if refit else _with_variances_held, lambda _: design.levels[-1].group, blocks)

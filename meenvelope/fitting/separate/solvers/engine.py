@@ -1,5 +1,6 @@
-"""A block of responses through the joint model's engine, one at a time."""
+"""The solver for any design: the joint model's engine, one response at a time."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from meenvelope._typing import Array
 from meenvelope.design import Design
 from meenvelope.design.checks import Checks, Columns
 from meenvelope.design.separate.cells import Slab
-from meenvelope.design.separate.container import alone, own_rows
+from meenvelope.design.separate.container import SeparateDesign, alone, own_rows
 from meenvelope.design.structure.identification import check_identified
 from meenvelope.design.structure.thin_visits import check_strata
 from meenvelope.estimation.covariance.level_chart import SINGULAR
@@ -22,9 +23,11 @@ from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.options import Options
 from meenvelope.fitting.problem import Problem
 from meenvelope.fitting.separate.solution import NOT_CONVERGED, Solution, level_spans
+from meenvelope.fitting.separate.solvers.protocol import Part
 from meenvelope.fitting.structures import serial_structure
 from meenvelope.inference.errors.information import Information
 from meenvelope.inference.errors.kenward_roger import KenwardRoger, Satterthwaite
+from meenvelope.inference.errors.units import Units
 from meenvelope.inference.separate.errors import BatchErrors
 
 _NAME = "the response"  # in reasons, so that responses with the same fault have the same reason
@@ -73,9 +76,15 @@ def _check(design: Design) -> list[str]:
     return check_strata(design.residual, y, x.values, inner, design.time)
 
 
-class EngineModel:
+class EngineSolver:
+    block_size = 8  # each takes tens of milliseconds
+
     def __init__(self, design: Design, reml: bool) -> None:
-        self.design, self.reml = design, reml
+        self.design, self.reml, self.has_units = design, reml, not design.is_crossed
+
+    @classmethod
+    def taking(cls, design: SeparateDesign, reml: bool) -> "EngineSolver":
+        return cls(design.rows, reml)
 
     def _kept(self, slab: Slab, i: int) -> Array:
         kept = self.design.kept_columns
@@ -112,81 +121,67 @@ class EngineModel:
             )
         return solution
 
-    def block(self, slab: Slab, solution: Solution) -> "EngineBlock":
-        return EngineBlock(self, slab, solution)
+    def finish(self, slab: Slab, solution: Solution) -> Solution:
+        """Take over the responses that a batched search has left."""
+        if len(left := np.flatnonzero(solution.reason == NOT_CONVERGED)):
+            solution.put(left, self.solve(slab.take(left)))
+        return solution
+
+    def parts(self, slab: Slab, solution: Solution) -> list[tuple[Array, Part]]:
+        return [(i, _OneResponse(self, slab.take(i), solution.take(i))) for i in np.arange(len(slab.y))[:, None]]
 
 
-def _padded(arrays: list[Array], *shape: int) -> Array:
-    """One array with zeros beyond each one's own shape."""
-    whole = np.zeros((len(arrays), *shape))
-    for target, values in zip(whole, arrays):
-        target[tuple(map(slice, values.shape))] = values
-    return whole
+class _OneResponse:
+    """If it has aliased columns, its last directions are zero."""
 
+    def __init__(self, solver: EngineSolver, slab: Slab, solution: Solution) -> None:
+        self._design, self._rows = solver.design, own_rows(slab, 0)[1]
+        self._fit = fitted_alone(solver.design, slab, solution, 0, solver.reml)
+        self._aliased = int(solver.design.kept_columns.sum() - solution.kept.sum())
 
-class EngineBlock:
-    """As `KernelBlock`. A response with aliased columns has zeros in its last directions."""
+    def _widened(self, values: Array, axes: int = 1) -> Array:
+        """With a first axis for the one response, and zeros at the end of the last `axes`."""
+        return np.pad(values, [(0, 0)] * (values.ndim - axes) + [(0, self._aliased)] * axes)[None]
 
-    def __init__(self, model: EngineModel, slab: Slab, solution: Solution) -> None:
-        self.model, self._design, self.slab, self.solution = model, model.design, slab, solution
-        self._fits = [fitted_alone(model.design, slab, solution, i, model.reml) for i in range(len(slab.y))]
-        self._k = int(model.design.kept_columns.sum())
-
-    def _in_user_units(self, roots: list[Array]) -> Array:
-        bases = [fit.problem.coordinates.x_basis @ root * fit.estimate.root for fit, root in zip(self._fits, roots)]
-        return _padded(bases, len(self._design.x_names), self._k)
+    def _in_user_units(self, root: Array) -> Array:
+        return self._widened(self._fit.problem.coordinates.x_basis @ root * self._fit.estimate.root)
 
     @cached_property
-    def _roots(self) -> list[Array]:
-        return [psd_inverse_root(fit.analysis.evaluation(fit.estimate).information) for fit in self._fits]
+    def _root(self) -> Array:
+        return psd_inverse_root(self._fit.analysis.evaluation(self._fit.estimate).information)
 
     @cached_property
     def basis(self) -> Array:
-        return self._in_user_units(self._roots)
+        return self._in_user_units(self._root)
 
     def errors(self, correction: str) -> BatchErrors:
-        kind, k = Satterthwaite if correction == "satterthwaite" else KenwardRoger, self._k
-        found = [kind(Information(fit.analysis.evaluation(fit.estimate), hold_rank=False)) for fit in self._fits]
-        roots, slopes = map(list, zip(*(one.parts for one in found)))
-        growths = [np.linalg.lstsq(root, one.root, rcond=None)[0] for root, one in zip(roots, found)]
-        covariance = _padded([growth @ growth.T for growth in growths], k, k)
-        return BatchErrors(
-            correction, self._in_user_units(roots), covariance, _padded(slopes, max(map(len, slopes)), k, k)
-        )
+        kind = Satterthwaite if correction == "satterthwaite" else KenwardRoger
+        found = kind(Information(self._fit.analysis.evaluation(self._fit.estimate), hold_rank=False))
+        root, slopes = found.parts
+        growth = np.linalg.lstsq(root, found.root, rcond=None)[0]
+        covariance = self._widened(growth @ growth.T, 2)
+        return BatchErrors(correction, self._in_user_units(root), covariance, self._widened(slopes, 2))
 
-    def _by_cluster(self, i: int, depth: int, values: Array) -> Array:
-        """From the clusters that response i has to all those of the design."""
+    def _by_cluster(self, depth: int, values: Array) -> Array:
+        """From the clusters that the response has to all those of the design."""
         level = self._design.levels[depth]
         spread = np.zeros((len(level.labels), *values.shape[1:]))
-        spread[np.unique(level.group[own_rows(self.slab, i)[1]])] = values
+        spread[np.unique(level.group[self._rows])] = values
         return spread
 
     @cached_property
-    def _units(self) -> list[tuple[Array, Array]]:
-        found = []
-        for i, (fit, root) in enumerate(zip(self._fits, self._roots)):
-            units = fit.analysis.units(fit.estimate)
-            scores = np.concatenate(list(units.mean_scores())) @ root
-            shares = np.concatenate([one[0] for one, _ in units.shares(root.T[None])])
-            found.append(
-                (
-                    self._by_cluster(i, -1, scores[np.argsort(units.order)]),
-                    self._by_cluster(i, -1, shares[np.argsort(units.order)]),
-                )
-            )
-        return found
+    def _units(self) -> Units:
+        return self._fit.analysis.units(self._fit.estimate)
+
+    def _by_unit(self, chunks: Iterable[Array]) -> Array:
+        values = np.concatenate(list(chunks))[np.argsort(self._units.order)]
+        return self._widened(self._by_cluster(-1, values @ self._root))
 
     def scores(self) -> Array:
-        return _padded([scores for scores, _ in self._units], len(self._units[0][0]), self._k)
+        return self._by_unit(self._units.mean_scores())
 
     def shares(self, directions: Array) -> Array:
-        return directions[:, None] @ _padded(
-            [shares for _, shares in self._units], len(self._units[0][0]), self._k, self._k
-        )
+        return self._by_unit(self._units.information_times(directions[0, :, : len(self._root)] @ self._root.T))
 
     def effects(self) -> list[Array]:
-        depths = range(len(self._design.levels))
-        return [
-            np.array([self._by_cluster(i, depth, fit.effects[depth]) for i, fit in enumerate(self._fits)])
-            for depth in depths
-        ]
+        return [self._by_cluster(depth, one)[None] for depth, one in enumerate(self._fit.effects)]
