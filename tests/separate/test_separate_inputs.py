@@ -12,7 +12,7 @@ from trials import holed, said, stacked, trial
 
 import meenvelope
 from meenvelope import DataWarning, MixedEnvelope, MultiMixedLM
-from meenvelope.fitting.separate import blocks
+from meenvelope.fitting.separate.solvers import one_factor
 
 NAMES = [f"y{j + 1}" for j in range(12)]
 RIGHT = "~ arm + visit + (1 | id)"
@@ -147,7 +147,7 @@ def test_a_response_that_cannot_be_fitted_stops_no_other(data, options, tmp_path
 
 
 def test_blocks_and_workers_change_no_number(data, res, monkeypatch):
-    monkeypatch.setattr(blocks, "_KERNEL_CELLS", 1000)
+    monkeypatch.setattr(one_factor, "_BLOCK_CELLS", 1000)
     with joblib.parallel_config(backend="threading"):
         found = MultiMixedLM.from_formula(RIGHT, data, responses="y*").fit(n_jobs=2)
         assert len(found._fitted.plan) > 4

@@ -66,9 +66,7 @@ def dense_starts(objective: Objective, first: Array | None = None) -> Iterator[S
         yield first, True
     if serial and serial.shape.needs_negative_start:
         yield point_at(objective, _NEGATIVE, 1.0), True
-    if (
-        serial and serial.shape.size > 1 and pattern.q
-    ):  # a slow decay and a random intercept can stand in for each other
+    if serial and serial.shape.size > 1 and pattern.q:  # a slow decay can stand in for a random intercept
         yield point_at(objective, high, _GRID[0]), True
     if pattern.q and pattern.size > 1:
         yield point_at(objective, low, _GRID[_LARGE]), True

@@ -27,6 +27,7 @@ from meenvelope.fitting.separate.solvers.screen import has_few_clusters, has_thi
 from meenvelope.fitting.structures import serial_of
 from meenvelope.inference.separate.fits import DenseFits
 
+_MOST_SLOTS, _MOST_EFFECTS = 16, 128  # beyond these the engine's sparse algebra is quicker
 _BLOCK_CELLS = 2**19  # of a block's largest arrays together
 
 
@@ -137,7 +138,8 @@ class DenseSolver:
         layout = _layout(rows, owner, np.arange(len(owner)))
         p = len(rows.x_names) + 1
         s = sum((codes.max() + 1) * len(level.z_names) for codes, level in zip(layout.members, rows.levels[1:]))
-        return cls(rows, reml, max(1, _BLOCK_CELLS // (layout.n * layout.m * (p + s + layout.m))))
+        size = _BLOCK_CELLS // (layout.n * layout.m * (p + s + layout.m))
+        return cls(rows, reml, size) if size and layout.m <= _MOST_SLOTS and s <= _MOST_EFFECTS else None
 
     def _batches(self, slab: Slab, chosen: Array, gaps: Array) -> Iterator[tuple[Array, DenseBatch]]:
         for own in _alike(self.design, slab.take(chosen), gaps[chosen]) if len(chosen) else ():
