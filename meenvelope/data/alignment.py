@@ -67,8 +67,11 @@ class _Field:
         return values.dropna().to_numpy() if values.dtype.kind in "iuf" else None
 
     @property
-    def is_whole(self) -> bool:
-        return self.numbers is None or (len(self.numbers) > 0 and bool(np.all(self.numbers == self.numbers.round())))
+    def may_label(self) -> bool:
+        """Fractions are measurements, unless they are named as ids are."""
+        if self.numbers is None or _ID_NAME.fullmatch(self.name or ""):
+            return True
+        return len(self.numbers) > 0 and bool(np.all(self.numbers == self.numbers.round()))
 
     @property
     def is_numbering(self) -> bool:
@@ -175,7 +178,7 @@ def _shared_fields(given: Labelled, data: Labelled) -> list[tuple[_Field, _Field
         shared = [i for i in shared if kinds[i] not in "iuf" or _ID_NAME.fullmatch(given.names[i])][:_MOST_SHARED]
     pairs = []
     for own in (*_levels(given.index), *(_column(given, i) for i in shared)):
-        if own.name is None or not own.is_whole or not (own.name in levels or own.name in columns):
+        if own.name is None or not own.may_label or not (own.name in levels or own.name in columns):
             continue
         pair = own, levels.get(own.name) or _column(data, columns[own.name])
         is_saved_index = own.column is not None and _SAVED_INDEX.fullmatch(own.name) and own.is_numbering
@@ -187,7 +190,7 @@ def _shared_fields(given: Labelled, data: Labelled) -> list[tuple[_Field, _Field
 def _keys_by_value(given: Labelled, data: Labelled) -> Iterator[_Key]:
     """Labels that the input has in its index, or its first or last column, and the data under any name."""
     ends = [_column(given, i) for i in {0, given.width - 1} if given.width > 1]
-    own = [one for one in ends if one.is_whole and (one.is_id or one.raw.is_unique)]
+    own = [one for one in ends if one.may_label and (one.is_id or one.raw.is_unique)]
     is_counted = _is_numbered(given.index) and 0 in given.index
     own += _levels(given.index) * (given.index.nlevels == 1 and not is_counted)
     others = set(given.names[: given.width]) - {one.name for one in own if one.is_id}
@@ -265,9 +268,11 @@ def match_rows(given: Labelled, data: Labelled, argument: str, has_index: bool =
         hints = [f" If {one.describe()} are such labels, make each the index with set_index()." for one in numberings]
         raise ValueError(key.explain_failure(argument) + "".join(hints[:1]))
     is_same_index = index.name == data.index.name and len(index) == n_rows
+    is_lone = len({one.pairs[0][0] for one in numberings}) == 1  # in a matrix of ranks, both ends would match
     for one in numberings:
         own, theirs = one.pairs[0]
-        checks += [one] * (own.is_id and theirs.is_id and not (own.column is None and is_same_index))
+        is_id = not is_same_index if own.column is None else own.is_id or (is_lone and one.is_complete)
+        checks += [one] * (is_id and theirs.is_id)
     _refuse_conflicts(key, keys + checks, argument)
     # Numbers that are not named like ids, and that change nothing, are a response that the data hold too.
     ids = [own for one in keys + checks for own, _ in one.pairs if own.is_id and (keys or own.numbers is not None)]

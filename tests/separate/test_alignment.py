@@ -55,6 +55,7 @@ LAYOUTS = {
         from_file(with_column(Y, "tube", CODES)),
     ),
     "the same, in order": lambda: (with_column(SHEET, "barcode", CODES), with_column(Y, "barcode", CODES)),
+    "fractions": lambda: (with_column(SHEET, "sample", CODES / 10), from_file(with_column(Y, "sample", CODES / 10))),
     "small numbers in both": lambda: (with_column(SHEET, "well", WELLS), from_file(with_column(Y, "well", WELLS))),
     "columns of other names": lambda: (with_column(SHEET, "tube", CODES), from_file(with_column(Y, "vial", CODES))),
     "text of other names": lambda: (with_column(SHEET, "tube", TEXT), from_file(with_column(Y, "vial", TEXT))),
@@ -119,6 +120,10 @@ REFUSED = {
     "in another by its column 'tube'": lambda: (
         SHEET.assign(tube=CODES.to_series().clip(5004).array),
         from_file(Y.assign(tube=CODES.to_series().clip(5004).array)),
+    ),
+    "in another by its column 'vial'": lambda: (
+        SHEET.assign(sample=WELLS + 1),
+        from_file(with_column(Y, "vial", WELLS + 1)),
     ),
     "in another by its column 'id'": lambda: (SHEET, from_file(SHEET[["id"]].join(Y))),
     "in another by its column 'SampleID'": lambda: (
