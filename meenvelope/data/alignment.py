@@ -271,8 +271,8 @@ def match_rows(given: Labelled, data: Labelled, argument: str, has_index: bool =
     is_lone = len({one.pairs[0][0] for one in numberings}) == 1  # in a matrix of ranks, both ends would match
     for one in numberings:
         own, theirs = one.pairs[0]
-        is_id = not is_same_index if own.column is None else own.is_id or (is_lone and one.is_complete)
-        checks += [one] * (is_id and theirs.is_id)
+        is_id = own.is_id or (is_lone and one.is_complete and theirs.name is not None)
+        checks += [one] * (is_id and theirs.is_id and not (own.column is None and is_same_index))
     _refuse_conflicts(key, keys + checks, argument)
     # Numbers that are not named like ids, and that change nothing, are a response that the data hold too.
     ids = [own for one in keys + checks for own, _ in one.pairs if own.is_id and (keys or own.numbers is not None)]
