@@ -1,8 +1,9 @@
 """A formula trained on the fitted rows, which turns any rows into y, x and z."""
 
+import copy
 import importlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
@@ -134,11 +135,50 @@ class FormulaEncoder:
     def __deepcopy__(self, memo: dict) -> "FormulaEncoder":
         return self  # it never changes, and the user's objects in it may not be copyable
 
+    def _compile(self, formula: Formula) -> dict[str, Expression]:
+        table = Table(pd.DataFrame(columns=list(self.columns)))
+        return compile_operands(formula, Scope(table, with_imports(self.variables), self.strata))
+
     def train(self) -> Training:
         formula = parse(self.formula, self.re_formula, self.mixed)
-        table = Table(pd.DataFrame(columns=list(self.columns)))
-        expressions = compile_operands(formula, Scope(table, with_imports(self.variables), self.strata))
-        return Training(formula, expressions, Frame(self.columns, pd.RangeIndex(len(self.kept))), self.kept)
+        return Training(formula, self._compile(formula), Frame(self.columns, pd.RangeIndex(len(self.kept))), self.kept)
+
+    def fitted_column(self, name: str) -> pd.Series:
+        """(N,)."""
+        return (self.columns[name] if self.kept.all() else self.columns[name][self.kept]).reset_index(drop=True)
+
+    def own_operands(self, changed: Collection[str] = ()) -> list[str]:
+        """The predictors that take other values among other rows, or with other values of the `changed` columns."""
+        return [
+            code
+            for code, operand in self.training.predictors.items()
+            if operand.levels is None or operand.levels.dtype == bool  # other levels would need other columns
+            if operand.is_stateful
+            or code in self.depending_on_other_rows
+            or any(name in changed for name in operand.expression.columns.values())
+        ]
+
+    def by_stratum(self, rows: Array, strata: Array, changed: Mapping[str, Array], index: pd.Index) -> "FormulaEncoder":
+        """The same terms for some fitted `rows`, with transforms that learn from each of their sorted `strata`.
+
+        `changed` has other values for some columns in those rows, and `index` labels all the fitted ones.
+        """
+        name, positions = unique_names([*self.columns, "<stratum>"])[-1], np.flatnonzero(self.kept)[rows]
+        columns = {key: one.take(positions).reset_index(drop=True) for key, one in self.columns.items()}
+        columns |= {key: pd.Series(values) for key, values in {**changed, name: strata}.items()}
+        encoder = replace(self, columns=columns, kept=np.ones(len(rows), dtype=bool), matrices=(), strata=name)
+        training = copy.copy(self.training)
+        training.expressions, training.n_rows = encoder._compile(training.formula), len(rows)
+        training.predictors = dict(training.predictors)
+        training.values = {code: values[rows] for code, values in training.values.items()}
+        for code in self.own_operands(changed):
+            operand = training.predictors[code] = training.predictors[code].unlearnt(training.expressions[code])
+            cuts = np.flatnonzero(np.diff(strata) * (code in self.depending_on_other_rows)) + 1
+            for part in map(slice, [0, *cuts], [*cuts, len(rows)]):
+                own = {key: columns[key][part].reset_index(drop=True) for key in operand.expression.columns.values()}
+                training.values[code][part] = operand.apply(Frame(own, index[rows[part]]))
+        vars(encoder).update(training=training, depending_on_other_rows=self.depending_on_other_rows)
+        return encoder
 
     @cached_property
     def training(self) -> Training:

@@ -1,5 +1,6 @@
 """Evaluating one operand of a formula on clean columns, when fitting and when predicting."""
 
+import copy
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -55,10 +56,17 @@ class Operand:
         self.order: Literal["listed", "ordered", "sorted"] = "sorted"  # by levels=, as ordered categories, or neither
         self.width = 1
         self._transforms: list[Transform | StratifiedTransform] = []
+        self._is_original = True
 
     @property
     def is_stateful(self) -> bool:
         return bool(self._transforms)
+
+    def unlearnt(self, expression: Expression) -> "Operand":
+        """With the same levels and width. Its transforms learn from the first rows that it is applied to."""
+        operand = copy.copy(self)
+        operand.expression, operand._transforms, operand._is_original = expression, [], False
+        return operand
 
     def learn(self, frame: Frame, wanted: Array) -> Array:
         """Learn from the wanted rows of the frame, and return the values of all its rows."""
@@ -79,6 +87,8 @@ class Operand:
             frame, wanted = Frame(columns, frame.index[present]), wanted[present]
         values = self._convert(self._evaluate(frame, wanted), frame, wanted, learning)
         if values.ndim == 2 and values.shape[1] != self.width:
+            if not learning and np.isnan(values).all():
+                return self._blank(len(present))
             if not learning:
                 raise ValueError(
                     f"{self.name!r} gives {values.shape[1]} columns for these rows, but gave {self.width} in "
@@ -101,7 +111,9 @@ class Operand:
             def call(*args: Any, **kwargs: Any) -> Any:
                 position = next(calls)  # Python makes a formula's calls in the same order every time
                 if position == len(self._transforms):
-                    self._transforms.append((StratifiedTransform if "strata" in kwargs else Transform)(function))
+                    self._transforms.append(
+                        StratifiedTransform(function, self._is_original) if "strata" in kwargs else Transform(function)
+                    )
                 return self._transforms[position](wanted, *args, **kwargs)
 
             return call

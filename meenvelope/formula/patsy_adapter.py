@@ -89,6 +89,11 @@ def new_state(function: Any) -> Any:
     return function.__patsy_stateful_transform__()
 
 
+def spline_bounds(state: Any) -> tuple[float, float]:
+    """The range outside which a trained bs() has no values."""
+    return state._all_knots.min(), state._all_knots.max()
+
+
 def contrast_arguments(value: Any) -> dict[str, Any] | None:
     """What builds one of patsy's contrasts again, or None for any other value."""
     return dict(vars(value)) if any(type(value) is getattr(patsy, name) for name in CONTRASTS) else None

@@ -11,7 +11,7 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.data import limits
-from meenvelope.formula.patsy_adapter import BUILTINS, new_state
+from meenvelope.formula.patsy_adapter import BUILTINS, new_state, spline_bounds
 
 
 class InfiniteInput(ArithmeticError):
@@ -47,8 +47,10 @@ def _check_width(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
 class Transform:
     """One call of a stateful transform in a formula. It learns from the first rows that it is given."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, refuses_outside: bool = True) -> None:
+        """Without `refuses_outside`, a value beyond the range of bs() gives NaN."""
         standardizes = function is BUILTINS["standardize"]
+        self._is_bounded = function is BUILTINS["bs"] and not refuses_outside
         self._state = _Standardize() if standardizes else new_state(function)
         self._is_spline = any(function is BUILTINS[name] for name in ("bs", "cr", "cc", "te"))
         self._shape: tuple[int, ...] | None = None
@@ -64,6 +66,9 @@ class Transform:
                 if infinite.any():
                     raise InfiniteInput(int(np.argmax(infinite)))
                 usable &= ~np.isnan(values).any(axis=1)
+        if self._is_bounded and self._shape is not None:
+            low, high = spline_bounds(self._state)
+            usable &= np.ravel((args[0] >= low) & (args[0] <= high))
         if not usable.any():
             return np.full((len(wanted), *(self._shape or ())), np.nan)
         if not usable.all():
@@ -95,13 +100,16 @@ class Transform:
 
 
 class StratifiedTransform:
-    """A `Transform` for each value of `strata`."""
+    """A `Transform` for each value of `strata`. One that cannot learn from its rows gives NaN, and stops no other."""
 
-    def __init__(self, function: Any) -> None:
-        self._parts: dict[Any, Transform] = defaultdict(partial(Transform, function))
+    def __init__(self, function: Any, needs_one: bool) -> None:
+        """With `needs_one`, it is an error if none can."""
+        self._parts: dict[Any, Transform] = defaultdict(partial(Transform, function, refuses_outside=False))
+        self._needs_one = needs_one
 
     def __call__(self, wanted: Array, /, *args: Any, strata: pd.Series, **kwargs: Any) -> Any:
-        found = []
+        found, refusal = [], None
+        args = tuple(arg.to_numpy() if isinstance(arg, pd.Series) else arg for arg in args)
         for label, rows in strata.groupby(strata, observed=True).indices.items():
             if wanted[rows].any():
                 own = (arg.take(rows, axis=0) if np.shape(arg)[:1] == wanted.shape else arg for arg in args)
@@ -109,6 +117,11 @@ class StratifiedTransform:
                     found.append((rows, np.asarray(self._parts[label](wanted[rows], *own, **kwargs))))
                 except InfiniteInput as error:
                     raise InfiniteInput(int(rows[error.args[0]])) from None
+                except ValueError as error:
+                    refusal = error
+                    del self._parts[label]
+        if refusal is not None and self._needs_one and not found:
+            raise refusal
         result = np.full((len(wanted), *max((values.shape[1:] for _, values in found), default=())), np.nan)
         for rows, values in found:
             result[rows] = values if values.ndim == result.ndim else np.nan

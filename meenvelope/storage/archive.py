@@ -14,10 +14,10 @@ from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
 from meenvelope.storage import fields
 from meenvelope.storage.fit_state import read_fit, write_fit
 from meenvelope.storage.members import read_arrays, read_meta, write_members
-from meenvelope.storage.migration import read_version_1
+from meenvelope.storage.migration import from_version_3, read_version_1
 from meenvelope.storage.separate_state import read_separate, write_separate
 
-FORMAT, VERSION = "meenvelope", 3
+FORMAT, VERSION = "meenvelope", 4
 
 
 def write(path: str | os.PathLike[str], fitted: AnyFit) -> None:
@@ -34,6 +34,7 @@ def read(path: str | os.PathLike[str]) -> AnyFit:
                 fields.require(meta["format"] == FORMAT, "it has another format")
                 version = fields.integer("version", meta["version"], 1)
                 if version <= VERSION:
+                    meta = from_version_3(meta) if version == 3 else meta
                     reader = read_version_1 if version == 1 else read_separate if "separate" in meta else read_fit
                     return reader(meta, read_arrays(archive))
         except (MemoryError, Warning):

@@ -8,7 +8,7 @@ from meenvelope._typing import Array
 from meenvelope._wording import show
 
 Kind = TypeVar("Kind")
-_DTYPES = {"f": np.float64, "i": np.intp, "b": np.bool_}
+_DTYPES = {"f": np.float64, "i": np.intp, "b": np.bool_, "u": np.uint8}
 
 
 def require(holds: Any, fault: str) -> None:
@@ -42,7 +42,7 @@ def strings(key: str, values: Any, distinct: bool = True) -> tuple[str, ...]:
 
 
 def array(key: str, values: Any, shape: tuple[int | None, ...], kind: str = "f", finite: bool = True) -> Array:
-    """Check an array of floats ("f"), integers ("i") or booleans ("b"). None in `shape` is any length."""
+    """Check an array of floats ("f"), integers ("i"), booleans ("b") or bytes ("u"). None is any length."""
     values = of_type(key, values, np.ndarray)
     fits = values.ndim == len(shape) and all(size in (None, found) for size, found in zip(shape, values.shape))
     require(fits, f"{key} has the shape {values.shape}, not {shape}")

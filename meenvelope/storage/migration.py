@@ -1,6 +1,6 @@
-"""Opening version 1 of the format.
+"""Opening earlier versions of the format.
 
-It has one level and no residual structure, and differs from version 2 in three ways.
+Version 1 has one level and no residual structure, and differs from version 2 in three ways.
 The design has ``group``, ``group_labels`` and ``z_names`` in place of
 ``levels``. A fit has one array, ``factor``, in place of ``random_roots``, and a bootstrap one ``cov_re``. And
 ``matrices`` holds only those of y, x and z that the formula did not give back, so the others are made by running it.
@@ -28,6 +28,19 @@ from meenvelope.storage.fit_state import read_fit
 
 # In deviance. Passing through the user's units loses some digits; other data change it by far more.
 _ABSOLUTE, _RELATIVE = 1e-3, 1e-7
+
+
+def from_version_3(meta: dict[str, Any]) -> dict[str, Any]:
+    """Its wide responses share all their columns, as they were fitted, and those with baselines are stacked."""
+    later: dict[str, Any] = {
+        "seen": None,
+        "baselines": None,
+        "learns": False,
+        "weight_columns": None,
+        "baseline_level": 0,
+        "emptied": [],
+    }
+    return meta | {"separate": meta["separate"] | later} if "separate" in meta else meta
 
 
 def read_version_1(meta: dict[str, Any], arrays: Mapping[str, Array]) -> Fitted:

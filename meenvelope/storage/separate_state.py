@@ -9,6 +9,13 @@
 ``y``, ``weights``
     Null, or a rows x responses matrix: {"dense": arrays of (responses, rows), one below another} or {"sparse": the
     arrays of data, indices and pointers by column}.
+``seen``, ``baselines``, ``learns``, ``weight_columns``
+    For wide responses: null, or their rows as (responses, rows / 8) packed bits if the values do not show them; null,
+    or the matrix ``first`` of the rows at the baseline's time, with the subject of each as ``owners`` and of each
+    later row as ``subjects``; whether transforms learn from each response's own rows; null, or a column of new rows
+    for each response's weights. With ``baselines``, the design's own are a stand-in.
+``baseline_level``, ``emptied``
+    The position of the level that has the baselines; the positions of the responses that had values, but no rows.
 ``solution``
     Arrays with the responses first: ``params``, ``kept``, ``spread``, ``roots``, ``serial``, ``deviance``, ``n_rows``,
     ``n_subjects`` and ``singular``; and the vectors of text ``reason`` and ``doubt``.
@@ -20,6 +27,7 @@
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +38,7 @@ from scipy import sparse
 from meenvelope._arguments import check_flag, check_jobs
 from meenvelope._typing import Array
 from meenvelope.design import Design
+from meenvelope.design.separate.baseline import Baselines
 from meenvelope.design.separate.cells import Cells, StackedCells, WideCells
 from meenvelope.design.separate.container import SeparateDesign
 from meenvelope.design.separate.matrix import WideMatrix
@@ -64,6 +73,20 @@ def _packed(packer: Packer, **values: Any) -> dict[str, Any]:
     return {key: packer.value(one) for key, one in values.items()}
 
 
+def _write_wide(cells: WideCells, packer: Packer, arrays: dict[str, Any]) -> dict[str, Any]:
+    own = cells.baselines
+    return {
+        "y": _write_matrix("y", cells.y, arrays),
+        "weights": _write_matrix("weights", cells.weights, arrays),
+        "seen": packer.value(cells.seen if cells.has_own_columns else None),
+        "baselines": own
+        and {"first": _write_matrix("first", own.first, arrays)}
+        | _packed(packer, owners=own.owners, subjects=own.subjects),
+        "learns": cells.learns,
+        "weight_columns": None if cells.weight_columns is None else cells.weight_columns.tolist(),
+    }
+
+
 def _write_solution(solution: Solution, packer: Packer) -> dict[str, Any]:
     texts = {"reason": solution.reason, "doubt": solution.doubt}
     return _packed(
@@ -93,14 +116,14 @@ def write_separate(fits: SeparateFits) -> tuple[dict[str, Any], dict[str, Any]]:
     meta: dict[str, Any] = {key: getattr(fits, key) for key in ("reml", "cov_type", "correction", "n_jobs")}
     meta |= {"design": design, "names": list(cells.names), "formula": data.formula, "codes": list(data.codes.items())}
     meta |= {"y": None, "weights": None, "stacked": None}
+    meta |= {"baseline_level": data.baseline_level, "emptied": list(data.emptied)}
     try:
         meta["baseline"] = packer.value(data.baseline)
         if isinstance(cells, StackedCells):
             meta["stacked"] = _packed(packer, owner=cells.owner, source=cells.source, index=cells.index)
         else:
             cells.check_unchanged(data.rows)
-            meta["y"] = _write_matrix("y", cells.y, arrays)
-            meta["weights"] = _write_matrix("weights", cells.weights, arrays)
+            meta |= _write_wide(cells, packer, arrays)
     except NotPlain as error:
         raise ValueError(f"Cannot save the model: its index or baseline holds {error}. Use pickle.") from None
     meta["solution"] = _write_solution(fits.solution, packer)
@@ -118,11 +141,35 @@ def _read_matrix(entry: Any, arrays: Mapping[str, Array], names: tuple[str, ...]
     return WideMatrix(values, np.arange(n_rows), names)
 
 
+def _read_wide(
+    meta: Mapping[str, Any], arrays: Mapping[str, Array], unpacker: Unpacker, names: tuple[str, ...], n_rows: int
+) -> WideCells:
+    weights = meta["weights"] and _read_matrix(meta["weights"], arrays, names, n_rows)
+    cells = WideCells.of(_read_matrix(meta["y"], arrays, names, n_rows), weights)
+    if meta["seen"] is not None:
+        cells = replace(
+            cells, seen=cells.seen & fields.array("seen", unpacker.value(meta["seen"]), cells.seen.shape, "u")
+        )
+    if (entry := meta["baselines"]) is not None:
+        owners = fields.array("owners", unpacker.value(entry["owners"]), (None,), "i")
+        subjects = fields.array("subjects", unpacker.value(entry["subjects"]), (n_rows,), "i")
+        fields.require(
+            np.isin(subjects, owners).all() and 0 <= owners.min() <= owners.max() < len(owners),
+            "owners are out of range",
+        )
+        cells = replace(
+            cells, baselines=Baselines(_read_matrix(entry["first"], arrays, names, len(owners)), owners, subjects)
+        )
+    if meta["weight_columns"] is not None:
+        columns = np.array(fields.strings("weight_columns", meta["weight_columns"], distinct=False), dtype=object)
+        cells = replace(cells, weight_columns=columns.reshape(len(names)))
+    return replace(cells, learns=check_flag("learns", meta["learns"]))
+
+
 def _read_cells(meta: Mapping[str, Any], arrays: Mapping[str, Array], unpacker: Unpacker, n_rows: int) -> Cells:
     names = fields.strings("names", meta["names"])
     if meta["stacked"] is None:
-        weights = meta["weights"] and _read_matrix(meta["weights"], arrays, names, n_rows)
-        return WideCells.of(_read_matrix(meta["y"], arrays, names, n_rows), weights)
+        return _read_wide(meta, arrays, unpacker, names, n_rows)
     owner, source, index = (unpacker.value(meta["stacked"][key]) for key in ("owner", "source", "index"))
 
     def codes(key: str, values: Any, count: int) -> Array:
@@ -194,7 +241,13 @@ def read_separate(meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> Separ
     cells = _read_cells(meta, arrays, unpacker, len(rows.y))
     codes = {fields.of_type("codes", name, str): fields.of_type("codes", code, str) for name, code in meta["codes"]}
     data = SeparateDesign(
-        rows, cells, fields.of_type("formula", meta["formula"], str), codes, unpacker.value(meta["baseline"])
+        rows,
+        cells,
+        fields.of_type("formula", meta["formula"], str),
+        codes,
+        unpacker.value(meta["baseline"]),
+        fields.integer("baseline_level", meta["baseline_level"], 0, len(rows.levels) - 1),
+        tuple(fields.integer("emptied", j, 0, len(cells.names) - 1) for j in meta["emptied"]),
     )
     reml = check_flag("reml", meta["reml"])
     cov_type, correction = check_separate_errors(meta["cov_type"], meta["correction"], reml)

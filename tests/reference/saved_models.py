@@ -1,7 +1,7 @@
 """Save models whose files depend on the libraries' versions, or check files that other versions saved.
 
-    python tests/reference/saved_models.py write PREFIX
-    python tests/reference/saved_models.py check PREFIX
+    python tests/reference/saved_models.py write PREFIX [NAME...]
+    python tests/reference/saved_models.py check PREFIX [NAME...]
 
 Each model goes to PREFIX<name>.meenvelope, and the values that it must give to PREFIX<name>.json. The files beside
 this script have the prefix version_<format>_<libraries>_, where "oldest" is numpy 1.26 with pandas 2.1, and "newest"
@@ -21,7 +21,7 @@ import meenvelope
 from meenvelope.datasets import load_castle
 
 NAMES = ("mixed", "classic", "structured", "crossed", "scaled", "heteroscedastic", "separate")
-NAMES_BY_VERSION = {1: NAMES[:2], 2: NAMES[:3], 3: NAMES}
+NAMES_BY_VERSION = {1: NAMES[:2], 2: NAMES[:3], 3: (*NAMES, "baseline"), 4: ("separate", "baseline")}
 NEW_ROWS = slice(50, 55)
 
 
@@ -55,6 +55,9 @@ def fit(name):
         results = model.fit(correction="kenward-roger")
         results.envelope("post")
         return results
+    if name == "baseline":
+        formula = "np.log(homicide) + np.log(robbery) ~ post + center(baseline) + (1 | state)"
+        return meenvelope.MultiMixedLM.from_formula(formula, data(name), time="year", baseline=2000).fit()
     if name != "mixed":
         options = {"scaled": {"scaled": True}, "heteroscedastic": {"heteroscedastic": "region"}}.get(name, {})
         formula = f"{left} ~ post + year + {root} + (1 | state)" + " + (1 | day)" * (name == "crossed")
@@ -64,7 +67,7 @@ def fit(name):
 
 
 def values(results, name):
-    spread = "scale" if name == "separate" else "cov_resid"
+    spread = "scale" if name in ("separate", "baseline") else "cov_resid"
     found = {key: getattr(results, key) for key in ("params", "bse", spread, "fittedvalues", "llf")}
     if name == "separate":
         found["lfsr"] = results.envelope("post").lfsr
@@ -83,10 +86,11 @@ def check(prefix, name):
     expected = json.loads(Path(f"{prefix}{name}.json").read_text())
     for key, found in values(results, name).items():
         assert_allclose(found, expected[key], rtol=1e-7, atol=1e-12, err_msg=key)
-    pd.testing.assert_index_equal(results.fittedvalues.index, data(name).index)
+    if name != "baseline":
+        pd.testing.assert_index_equal(results.fittedvalues.index, data(name).index)
     return results
 
 
 if __name__ == "__main__":
-    for each in NAMES:
+    for each in sys.argv[3:] or (*NAMES, "baseline"):
         {"write": write, "check": check}[sys.argv[1]](sys.argv[2], each)

@@ -96,7 +96,7 @@ def test_damaged_and_newer_files(fit, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="is damaged"):
             meenvelope.load(path)
-    for version, message in ((4, "format version 4.*upgrade"), (3, "is damaged"), (2, "is damaged"), (1, "is damaged")):
+    for version, message in ((5, "format version 5.*upgrade"), *((one, "is damaged") for one in range(1, 5))):
         with zipfile.ZipFile(path, "w") as archive:
             archive.writestr("meta.json", json.dumps({"format": "meenvelope", "version": version}))
         with pytest.raises(ValueError, match=message):

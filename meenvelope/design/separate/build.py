@@ -13,11 +13,15 @@ from meenvelope._warnings import DataWarning, warn
 from meenvelope._wording import listing, show
 from meenvelope.data.table import Table
 from meenvelope.design.separate import matrix
-from meenvelope.design.separate.baseline import BASELINE
 from meenvelope.design.separate.builder import Builder
 from meenvelope.design.separate.container import SeparateDesign
 from meenvelope.design.separate.screening import notes_on_responses
-from meenvelope.design.separate.weights import doubts_about_weights, has_weight_for_each_cell, read_weights
+from meenvelope.design.separate.weights import (
+    doubts_about_weights,
+    has_weight_for_each_cell,
+    read_weights,
+    weight_columns,
+)
 from meenvelope.formula.encoder import columns_of
 from meenvelope.formula.namespace import Scope
 from meenvelope.formula.syntax import parse, split_sides
@@ -52,8 +56,6 @@ def _check_uses(design: SeparateDesign, columns: Mapping[str, tuple[str, ...]]) 
     predictors = columns_of({code: scope.compile(code) for code in formula.predictors}, formula.predictors)
     if encoder.strata in (*predictors, *(name for level in rows.levels for name in level.columns)):
         raise ValueError(f"Each level of {encoder.strata!r} has a model of its own. Remove it from the formula.")
-    if design.baseline is not None and BASELINE not in predictors:
-        warn(f"The formula does not use {BASELINE!r}, so baseline= only leaves out the rows at that time.", DataWarning)
     if relative := encoder.depending_on_other_rows:
         raise ValueError(
             f"{listing(relative, 1)} depends on the other rows, and so would mix the responses. Use center() or "
@@ -110,7 +112,8 @@ def separate_design(
         design = builder.stacked(left[0], response_by)
     else:
         y, columns, codes = _read_responses(left, responses, scope, selected)
-        design = builder.wide(y.matrix, read_weights(weights, y, columns, table, selected) if by_cell else None, codes)
+        own = read_weights(weights, y, columns, table, selected) if by_cell else None
+        design = builder.wide(y.matrix, own, codes, weight_columns(weights, y, columns))
         notes, doubts = [*notes, *y.notes], doubts_about_weights(weights, y)
     _check_uses(design, columns)
     design.encoder.variables.update(scope.captured)

@@ -5,12 +5,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from meenvelope._typing import Array
 from meenvelope.design.container import Design
 from meenvelope.design.separate.cells import Cells, Slab, StackedCells
 from meenvelope.design.structure.residuals import Residual
 from meenvelope.formula.encoder import FormulaEncoder
+
+# Stacked responses that share few subjects leave most places of a slab empty. It is halved if it has more than so many
+# places for each that is used, unless it is so small that Python's own time would then count for more.
+_MOST_PADDING, _SMALL_SLAB = 4, 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +26,8 @@ class SeparateDesign:
     formula: str  # as the user wrote it; that of `rows` has the one response
     codes: dict[str, str]  # the operand of each response that the formula computes
     baseline: Any = None  # the time whose values are the column "baseline"
+    baseline_level: int = 0  # the position of the level whose clusters have a baseline each
+    emptied: tuple[int, ...] = ()  # the responses that had values, but no rows
 
     @cached_property
     def named(self) -> Design:
@@ -41,6 +49,27 @@ class SeparateDesign:
         """Of the user's own data."""
         index = self.cells.index if isinstance(self.cells, StackedCells) else None
         return len(self.rows.index if index is None else index)
+
+    @property
+    def empty_reasons(self) -> dict[int, str]:
+        needs = "its value" if self.baseline is None else "its baseline, a later value"
+        return dict.fromkeys(self.emptied, f"no subject has {needs} and all the predictors")
+
+    def cut(self, responses: Array, size: int) -> list[Array]:
+        """Into blocks of at most `size`, whose slabs are not mostly empty."""
+        if len(responses) > size:
+            parts = np.array_split(responses, -(-len(responses) // size))
+        elif isinstance(self.cells, StackedCells) and self._is_sparse(self.cells.members(responses)):
+            parts = np.array_split(responses, 2)
+        else:
+            return [responses]
+        return [block for part in parts for block in self.cut(part, size)]
+
+    def _is_sparse(self, members: sparse.csr_array) -> bool:
+        group = self.rows.levels[0].group[members.indices]
+        series = np.repeat(np.arange(members.shape[0]), np.diff(members.indptr)) * (group.max(initial=0) + 1) + group
+        padding = members.shape[0] * len(pd.unique(group)) / max(len(pd.unique(series)), 1)
+        return padding > _MOST_PADDING and padding * len(group) > _SMALL_SLAB
 
     def slab(self, responses: Array) -> Slab:
         return self.cells.slab(self.rows, responses)
@@ -73,18 +102,24 @@ def _own_residual(residual: Residual) -> Residual | None:
 
 def alone(design: Design, slab: Slab, i: int, name: str, kept: Array) -> Design:
     """The design of the slab's response i by itself. `kept` marks the columns of x that are independent there."""
-    places, rows = own_rows(slab, i)
+    slab = slab.take(np.array([i]))
+    places, rows = own_rows(slab, 0)
     taken, levels = design.take(rows), []
-    for level, own in zip(design.levels, taken.levels):
-        levels.append(replace(own, labels=level.labels[np.unique(level.group[rows])], columns=level.columns))
+    for depth, (level, own) in enumerate(zip(design.levels, taken.levels)):
+        labels, z = level.labels[np.unique(level.group[rows])], slab.z(design, depth)[0, places]
+        levels.append(replace(own, labels=labels, z=z, columns=level.columns))
     residual = None if taken.residual is None else _own_residual(taken.residual)
     sources = design.sources
     if residual is None or residual.variants is None:
         sources = replace(sources, columns={key: one for key, one in sources.columns.items() if key != "residual_by"})
+    if slab.weight_columns is not None and slab.weight_columns[0]:
+        sources = replace(sources, columns=sources.columns | {"weights": slab.weight_columns[0]})
     return replace(
         taken,
-        y=slab.y[i, places, None],
-        weights=None if slab.weights is None else slab.weights[i % len(slab.weights), places],
+        y=slab.y[0, places, None],
+        x=slab.x(design)[0, places],
+        weights=None if slab.weights is None else slab.weights[0, places],
+        encoder=design.encoder if slab.own is None else slab.own.encoder(design),
         levels=tuple(levels),
         residual=residual,
         sources=sources,

@@ -1,5 +1,7 @@
 """One pass over wide responses: refusing values that no model takes, and noting codes, counts and failed samples."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
@@ -48,9 +50,19 @@ def _suspicion(y: Array) -> Array:
     return np.maximum(*levels)
 
 
+def notes_on_baselines(first: WideMatrix, index: pd.Index) -> list[str]:
+    """On codes among the values in the rows at the baseline's time."""
+    suspects = (j for columns, values in first.pieces() for j in columns[_suspicion(values) >= 2])
+    notes = []
+    for j in itertools.islice(suspects, _MOST_SUSPECTS):
+        rows = np.flatnonzero(~np.isnan(values := first.read(np.array([j]))[0]))
+        notes.append(note_on_missing_codes(first.names[j], values[rows], rows, index[rows]))
+    return [note for note in notes if note][:_MOST_NOTES]
+
+
 def _note_on_failed_rows(design: SeparateDesign) -> list[str]:
     r = len(design.cells.names)
-    slab = design.slab(np.arange(0, r, -(-r // _WITNESSES)))
+    slab = design.slab(design.cut(np.arange(0, r, -(-r // _WITNESSES)), _WITNESSES)[0])
     if not slab.y.size:
         return []
     a_response = np.argmax(~np.isnan(slab.y), axis=0) % len(slab.rows)
@@ -60,7 +72,7 @@ def _note_on_failed_rows(design: SeparateDesign) -> list[str]:
 def notes_on_responses(design: SeparateDesign) -> list[str]:
     names, absent = design.cells.names, 0
     suspicion, kinds = np.zeros((2, len(names)), dtype=np.intp)
-    for block in np.array_split(np.arange(len(names)), -(-len(names) // _PIECE)):
+    for block in design.cut(np.arange(len(names)), _PIECE):
         if (y := design.slab(block).y).size:
             suspicion[block], kinds[block] = _suspicion(y), kinds_of_response(y)
             absent += int(np.count_nonzero(np.isnan(y))) * (design.encoder.strata is None)

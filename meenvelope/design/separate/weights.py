@@ -68,6 +68,15 @@ def read_weights(
     return weights
 
 
+def weight_columns(given: Any, responses: Reading, sources: Mapping[str, tuple[str, ...]]) -> Array | None:
+    """(r,): where new rows have each response's weights, if `given` names columns. Empty for a vector."""
+    if not isinstance(given, Mapping):
+        return None
+    columns = np.array([one if isinstance(one, str) else "" for one in given.values()], dtype=object)
+    places = _weights_columns(unique_names(map(str, given)), responses, sources)
+    return columns if places is None else columns[places]
+
+
 def doubts_about_weights(weights: Any, responses: Reading) -> list[str]:
     """A plain vector goes with the data's rows, as `groups` does, but it may have come with the responses."""
     vectors = (

@@ -39,11 +39,16 @@ class Grouping:
     def missing(self) -> dict[str, Array]:
         return {name: codes < 0 for name, (codes, _) in self._coded.items()}
 
-    @property
-    def innermost(self) -> Array:
-        """A code for each row's combination of ids; -1 where one is missing."""
-        codes = [codes for codes, _ in self._coded.values()]
-        return np.where(np.min(codes, axis=0) < 0, -1, number_rows(codes))
+    def within_subject(self) -> list[tuple[str, Array]]:
+        """The factors that lie in the subject, or all if none is named, the coarsest first. A missing id is -1."""
+        found = []
+        for factor in self._factors:
+            codes = [self._coded[name][0] for name in factor.ids]
+            found.append((factor.name, np.where(np.min(codes, axis=0) < 0, -1, number_rows(codes))))
+        if self._subject is not None:
+            subject = found[self._subject][1]
+            found = [(name, one) for name, one in found if pd.Series(subject).groupby(one).nunique().loc[0:].max() == 1]
+        return sorted(found, key=lambda pair: len(np.unique(pair[1])))
 
     def advice_on_gaps(self, columns: Mapping[str, pd.Series]) -> list[str]:
         """Say how to fill in an id, or clean columns of predictors, recorded on only some of a subject's rows."""

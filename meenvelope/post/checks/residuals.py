@@ -81,12 +81,15 @@ def _of_slab(fits: SeparateFits, slab: Slab) -> _Cells:
     design, solution, (i, place) = fits.design, fits.solution, np.nonzero(~np.isnan(slab.y))
     response, row, level = slab.responses[i], slab.rows[i % len(slab.rows), place], design.levels[0]
     noise = solution.spread[response] ** 2 / (1 if slab.weights is None else slab.weights[i % len(slab.weights), place])
-    marginal = slab.y[i, place] - np.sum(design.x[row] * solution.params[response], axis=1)
-    residual = marginal - np.sum(level.z[row] * fits.effects[0][response, level.group[row]], axis=1)
-    loadings, series = level.z[row, None] @ solution.roots[response], i * len(level.labels) + level.group[row]
-    precisions = np.tile(np.eye(len(level.z_names)), (len(slab.y) * len(level.labels), 1, 1))
+    x, z = (one[i % len(one), place] for one in (slab.x(design), slab.z(design, 0)))
+    marginal = slab.y[i, place] - np.sum(x * solution.params[response], axis=1)
+    series = pd.factorize(i * len(level.labels) + level.group[row])[0]
+    loadings, count, q = z[:, None] @ solution.roots[response], series.max() + 1, z.shape[1]
+    precisions, scores = np.tile(np.eye(q), (count, 1, 1)), np.zeros((count, q, 1))
     np.add.at(precisions, series, transposed(loadings) @ loadings / noise[:, None, None])
-    absorbed = (loadings @ np.linalg.inv(precisions)[series] @ transposed(loadings))[:, 0, 0]
+    np.add.at(scores, series, transposed(loadings) * (marginal / noise)[:, None, None])
+    gains = loadings @ np.linalg.inv(precisions)[series]
+    residual, absorbed = marginal - (gains @ scores[series])[:, 0, 0], (gains @ transposed(loadings))[:, 0, 0]
     return _Cells(response, row, slab.y[i, place], residual, noise, absorbed, marginal * residual / noise)
 
 

@@ -1,6 +1,7 @@
 """New responses drawn from a fit, for new subjects and clusters."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,10 @@ from meenvelope.post import frames
 from meenvelope.post.names import chosen_names, response_positions
 from meenvelope.post.random.request import Request, as_rows, fitted_rows, lacking
 from meenvelope.post.separate.prediction import one_at_a_time
+
+
+class _NoRows(ValueError):
+    """Among many responses, it leaves one NaN."""
 
 
 def _params(fitted: AnyFit, given: Any) -> Array:
@@ -65,7 +70,7 @@ def _rows(design: Design, request: Request) -> tuple[Rows, Array, pd.Index]:
     columns += [] if rows.weights is None else [rows.weights]
     usable = np.isfinite(np.column_stack(columns)).all(axis=1) & np.all(np.array(codes) >= 0, axis=0)
     if not usable.any():
-        raise ValueError("No new row has its ids and all its predictors.")
+        raise _NoRows("No new row has its ids and all its predictors.")
     levels = tuple(LevelRows(one.z[usable], own[usable], own.max() + 1) for one, own in zip(rows.levels, codes))
     visits = rows.visits and replace(rows.visits, time=rows.visits.time[usable], variant=rows.visits.variant[usable])
     is_serial = design.residual is not None and design.residual.kind is not None
@@ -110,12 +115,14 @@ def simulate(fitted: AnyFit, request: Request, given: Any, rng: Any) -> pd.DataF
     if not isinstance(fitted, SeparateFits):
         return frames.by_row(fitted.design, *_of_joint(fitted, request, params, generator))
     cells = fitted.data.cells
-    if isinstance(cells, WideCells) and cells.weights is None and fitted.design.residual is None:
+    if isinstance(cells, WideCells) and cells.weights is fitted.design.residual is None and not cells.has_own_columns:
         return _of_wide(fitted, request, params, generator)
     layout, each = one_at_a_time(fitted, request, np.arange(fitted.r))
     values, places_of = layout.blank(), {name: j for j, name in enumerate(cells.names)}
     for places, alone, own in each:
-        values[places] = _of_joint(alone, own, params[:, [places_of[alone.design.response_names[0]]]], generator)[0][
-            :, 0
-        ]
+        with suppress(_NoRows):
+            own_params = params[:, [places_of[alone.design.response_names[0]]]]
+            values[places] = _of_joint(alone, own, own_params, generator)[0][:, 0]
+    if np.isnan(values).all():
+        raise ValueError("No new row has its ids and all its predictors, at a mean that can be estimated.")
     return layout.frame(values)

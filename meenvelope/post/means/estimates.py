@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,12 +11,13 @@ import pandas as pd
 
 from meenvelope._arguments import check_choice
 from meenvelope._typing import Array
+from meenvelope._warnings import DataWarning, warn
 from meenvelope._wording import distinct_texts, listing, unique_names
 from meenvelope.data.order import Order
 from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
 from meenvelope.post.labels import level_name, printed
 from meenvelope.post.means.back_transform import Inverse, find_inverses
-from meenvelope.post.means.grid import WEIGHTS, Grid
+from meenvelope.post.means.grid.reference import WEIGHTS, Grid
 from meenvelope.post.means.variables import Variable, Variables
 
 MOST_CELLS = 20_000  # far more than is read, and some tens of megabytes
@@ -72,6 +73,7 @@ class Estimates:
     pairs_of: int | None = None  # the number of means, if the contrasts are all their pairs
     standardizer: "Standardizer | None" = None
     again: Callable[[dict[str, Any]], "Estimates"] | None = None  # the same means, with these values added to `at`
+    at: dict[str, Any] = field(default_factory=dict)
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -143,13 +145,19 @@ def marginal(
     if (cells := math.prod(len(axis.levels) for axis in axes)) > MOST_CELLS:
         raise ValueError(f"{listing(shown)} make {cells:,} cells; the limit is {MOST_CELLS:,}. Choose levels in at=.")
     check_table_size(cells, fitted.r)
-    own = fitted.data.cells if isinstance(fitted, SeparateFits) and not fitted.data.cells.is_complete.all() else None
-    grid = Grid(variables, shown, weights, slope, own)
+    own = fitted.data if isinstance(fitted, SeparateFits) and not fitted.data.cells.is_complete.all() else None
+    grid = Grid(variables, shown, weights, slope)
     inverses, on_scales = find_inverses(fitted, back_transform)
-    rows = shared_rows(fitted, grid.rows().reshape(-1, cells, len(fitted.design.x_names)))
-    notes = (*grid.notes(), *_on_interactions(variables, compared, shown, slope), *on_scales)
+    rows = shared_rows(fitted, grid.rows(own).reshape(-1, cells, len(fitted.design.x_names)))
+    for doubt in grid.warnings:
+        warn(doubt, DataWarning)
+    if own is not None and (rows.ndim == 3 or own.baseline is not None):  # no one number is every response's mean
+        axes = tuple(replace(axis, levels=["mean"]) if axis.is_held else axis for axis in axes)
+    notes = (*grid.notes(own is not None), *_on_interactions(variables, compared, shown, slope), *on_scales)
     again = partial(_with_values, fitted, (specs, by, dict(at or {}), weights), trend, back_transform)
-    return Estimates(fitted, axes[: len(groups)], axes[len(groups) :], rows, notes, slope, inverses, again=again)
+    return Estimates(
+        fitted, axes[: len(groups)], axes[len(groups) :], rows, notes, slope, inverses, again=again, at=dict(at or {})
+    )
 
 
 def _with_values(fitted: AnyFit, grid: tuple, trend: Any, back_transform: Any, values: dict[str, Any]) -> Estimates:

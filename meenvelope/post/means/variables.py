@@ -1,7 +1,8 @@
 """The data's own variables behind the fixed terms, and the values that a reference grid gives each."""
 
+import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -54,24 +55,31 @@ class Variables:
             )
         used = {code: operand.expression.columns.values() for code, operand in fixed.operands.items()}
         inputs = {code: tuple(name for name in names if name != encoder.strata) for code, names in used.items()}
-        # Where center() and its kin take each stacked response by itself, the column of the responses' names.
-        self.strata = {
-            name: encoder.columns[name][encoder.kept]
-            for names in used.values()
-            for name in names
-            if name == encoder.strata
-        }
-        self.design = design
+        self.design, self.encoder, self.group = design, encoder, design.group
         self.all: dict[str, Variable] = {}
         for name in dict.fromkeys(name for names in inputs.values() for name in names):
             alone = [(fixed.operands[code], training.values[code]) for code in inputs if set(inputs[code]) == {name}]
-            self.all[name] = _variable(name, encoder.columns[name][encoder.kept].reset_index(drop=True), alone)
+            self.all[name] = _variable(name, encoder.fitted_column(name), alone)
         # The columns of x, by the variables on which they depend.
         self.columns: dict[frozenset[str], list[int]] = {}
         for term, positions in fixed.positions.items():
             self.columns.setdefault(frozenset(name for code in term for name in inputs[code]), []).extend(positions)
         self._meanings = {fixed.operands[code].name: names[0] for code, names in inputs.items() if len(set(names)) == 1}
         self._meanings |= {name: name for name in self.all}
+
+    def within(self, rows: Array, columns: Mapping[str, Array], shown: Sequence[str]) -> "Variables":
+        """As some rows with these `columns` would give them, but with the levels that a table shows or was given."""
+        found = copy.copy(self)
+        found.group, found.all = self.group[rows], {}
+        for name, one in self.all.items():
+            column = pd.Series(columns[name])
+            if one.codes is not None or one.is_given:
+                found.all[name] = replace(one, column=column, codes=None if one.codes is None else one.codes[rows])
+            elif name in shown:
+                found.all[name] = replace(one, column=column, values=pd.Series([column.mean()]))
+            else:
+                found.all[name] = _variable(name, column, [])
+        return found
 
     def find(self, wanted: Any, argument: str) -> list[str]:
         """The variables named. A factor may also go by its term, such as C(visit)."""

@@ -5,16 +5,15 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope._wording import unique_names
-from meenvelope.design import Design
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
 from meenvelope.fitting.separate.solution import level_spans
 from meenvelope.post import frames
 
 
-def _averages(design: Design, rows: Array, seen: Array, roots: list[Array], noise: Array) -> Array:
+def _averages(zs: list[Array], seen: Array, roots: list[Array], noise: Array) -> Array:
     """(B, levels + 1), over the (B, M) places that are `seen`. `roots` are (B, q, any), and `noise` is (B, M)."""
-    parts = [np.sum((level.z[rows] @ root) ** 2, axis=2) for level, root in zip(design.levels, roots)]
+    parts = [np.sum((z @ root) ** 2, axis=2) for z, root in zip(zs, roots)]
     return np.column_stack([np.sum(np.where(seen, one, 0), axis=1) / seen.sum(axis=1) for one in (*parts, noise)])
 
 
@@ -32,7 +31,7 @@ def _of_joint(fitted: Fitted) -> Array:
     design, estimate = fitted.design, fitted.estimate
     roots = [root.reshape(len(root) // fitted.r, fitted.r, root.shape[1]).swapaxes(0, 1) for root in estimate.roots]
     noise = residual_variances(fitted).T
-    return _averages(design, np.arange(len(design.y))[None], ~np.isnan(design.y.T), roots, noise)
+    return _averages([level.z[None] for level in design.levels], ~np.isnan(design.y.T), roots, noise)
 
 
 def _of_separate(fits: SeparateFits) -> Array:
@@ -45,7 +44,8 @@ def _of_separate(fits: SeparateFits) -> Array:
         slab, roots = fits.data.slab(block), [solution.roots[block, span, span] for span in level_spans(design)]
         with np.errstate(divide="ignore"):  # a missing cell may have any weight
             noise = solution.spread[block, None] ** 2 / (1 if slab.weights is None else slab.weights)
-        found[block] = _averages(design, slab.rows, ~np.isnan(slab.y), roots, noise)
+        zs = [slab.z(design, depth) for depth in range(len(design.levels))]
+        found[block] = _averages(zs, ~np.isnan(slab.y), roots, noise)
     return found
 
 

@@ -1,17 +1,18 @@
 """Predictions of separate fits. The common ones are made for all responses at once, the rest for one at a time."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.data.table import Table
-from meenvelope.design import NewRows
+from meenvelope.design import Design, NewRows
 from meenvelope.design.separate.cells import StackedCells, WideCells
-from meenvelope.design.separate.new_rows import NewTable, known_baselines
+from meenvelope.design.separate.new_rows import NewTable, known_baselines, own_predictors
 from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.separate.blocks import Block
 from meenvelope.fitting.separate.fits import SeparateFits
 from meenvelope.post.names import Names, response_positions
 from meenvelope.post.random import prediction
@@ -19,26 +20,38 @@ from meenvelope.post.random.prediction import Prediction
 from meenvelope.post.random.request import Request, requested_rows
 
 
-def _means(fits: SeparateFits, rows: NewRows, chosen: Array) -> Array:
-    """(rows, chosen), for wide data."""
-    means = rows.x @ fits.solution.params[chosen].T
-    for i, level in enumerate(rows.levels):
-        if level.z is not None and len(known := np.flatnonzero(level.group >= 0)):
-            for z, effects in zip(level.z[known].T, fits.effects[i][chosen].T):
-                means[known] += z[:, None] * effects[level.group[known]]
-    for i, j in enumerate(chosen.tolist()):
-        if j in fits.estimability:
-            means[fits.estimability[j].lacks(rows.x), i] = np.nan
+def _means(fits: SeparateFits, rows: NewRows, exog: Any, chosen: Array) -> Array:
+    """(rows, chosen), for wide data without baselines. The `rows` are those of `exog`, or else the fitted ones."""
+    means = np.empty((len(rows.x), len(chosen)))
+    for part, x, z in own_predictors(fits.data, rows, exog, chosen):
+        responses = chosen[part]
+        params = fits.solution.params[responses]
+        found = x[0] @ params.T if len(x) == 1 else np.einsum("bnk,bk->nb", x, params)
+        for i, (level, own) in enumerate(zip(rows.levels, z)):
+            if own is not None and len(known := np.flatnonzero(level.group >= 0)):
+                for column, effects in zip(own[:, known].T, fits.effects[i][responses].T):
+                    found[known] += column * effects[level.group[known]]
+        for i, j in enumerate(responses.tolist()):
+            if j in fits.estimability:
+                found[fits.estimability[j].lacks(x[i % len(x)]), i] = np.nan
+        means[:, part] = found
     return means
 
 
-def _stacked_means(fits: SeparateFits, rows: NewRows, owner: Array) -> Array:
-    """(N,), for the fitted rows."""
-    means = np.sum(rows.x * fits.solution.params[owner], axis=1)
-    for i, level in enumerate(rows.levels):
-        if level.z is not None and level.group[0] >= 0:
-            means += np.sum(level.z * fits.effects[i][owner, level.group], axis=1)
-    return means
+def _of_block(block: Block, argument: tuple[Design, list[int], bool]) -> tuple[Array, Array, Array]:
+    """The responses, rows and values of its cells: their means with the effects of some levels, or their residuals."""
+    (design, depths, as_residuals), slab = argument, block.slab
+    means = (slab.x(design) @ block.solution.params[:, :, None])[..., 0]
+    for depth, effects in enumerate(block.effects() if depths else ()):
+        if depth in depths:
+            clusters = design.levels[depth].group[slab.rows]
+            means += np.sum(slab.z(design, depth) * effects[np.arange(len(means))[:, None], clusters], axis=2)
+    i, place = np.nonzero(~np.isnan(slab.y))
+    return (
+        slab.responses[i],
+        slab.rows[i % len(slab.rows), place],
+        (slab.y - means if as_residuals else means)[i, place],
+    )
 
 
 class Layout:
@@ -67,14 +80,15 @@ class Layout:
 def _of_fitted_rows(fits: SeparateFits, request: Request, chosen: Array, as_residuals: bool) -> pd.DataFrame:
     cells, design, layout = fits.data.cells, fits.data.rows, Layout(fits, chosen)
     rows = requested_rows(design, request, False)
-    if isinstance(cells, WideCells):
-        means, order = _means(fits, rows, chosen), np.argsort(chosen)
+    if isinstance(cells, WideCells) and cells.baselines is None:
+        means, order = _means(fits, rows, None, chosen), np.argsort(chosen)
         if as_residuals:
             means[:, order] = fits.data.slab(chosen[order]).y.T - means[:, order]
         return layout.frame(means)
-    means, values = _stacked_means(fits, rows, cells.owner), layout.blank()
-    wanted = np.flatnonzero((column := pd.Index(chosen).get_indexer(cells.owner)) >= 0)
-    values[layout.places(column[wanted], wanted)] = (design.y[:, 0] - means if as_residuals else means)[wanted]
+    values, places = layout.blank(), pd.Index(chosen)
+    argument = design, [depth for depth, level in enumerate(rows.levels) if level.group[0] >= 0], as_residuals
+    for responses, own, found in fits.each_block(_of_block, lambda _: argument, fits.plan_for(chosen)):
+        values[layout.places(places.get_indexer(responses), own)] = found
     return layout.frame(values)
 
 
@@ -82,20 +96,38 @@ def residuals(fits: SeparateFits, depth: int) -> pd.DataFrame:
     return _of_fitted_rows(fits, Request(depth=depth), np.arange(fits.r), as_residuals=True)
 
 
-def _past(fits: SeparateFits, table: Table) -> Table | None:
-    """None if it has no value of its response."""
-    y = fits.data.rows.encode(table, need_responses=True).y if len(table) else None
-    return None if y is None or np.isnan(y).all() else table
+class _MeansOnly(Request):
+    """For rows at which the response has no residual covariance."""
+
+
+def _past(history: NewTable, j: int, own: Design, known: pd.Series, asked: Table, groups: Any) -> Table | None:
+    """The history of response j. None if it says nothing about the rows that are `asked` for."""
+    rows = history.later_rows(j)
+    if not len(rows := rows[~history.uncovered(j, rows)]):
+        return None
+    table = history.of_response(j, own, rows, known, True)
+    past, new = own.encode(table, need_groups=True, need_responses=True), own.encode(asked, groups=groups)
+    assert past.y is not None
+    usable, depth = np.isfinite(np.hstack([past.x, past.y])).all(axis=1), own.subject if own.is_crossed else -1
+    told, wanted = past.levels[depth].labels, new.levels[depth].labels
+    return table if usable.any() and (told is None or wanted is None or told[usable].isin(wanted).any()) else None
 
 
 def one_at_a_time(
-    fits: SeparateFits, request: Request, chosen: Array
+    fits: SeparateFits, request: Request, chosen: Array, with_means: bool = False
 ) -> tuple[Layout, Iterator[tuple[tuple[Array, Array | int], Fitted, Request]]]:
-    """For each chosen response that was fitted: its places, its fit alone and what to ask of that."""
-    exog, history = (None if one is None else NewTable(fits.data, one) for one in (request.exog, request.history))
+    """For each chosen response that was fitted: its places, its fit alone and what to ask of that.
+
+    New rows for which it has no covariance are left out, unless `with_means` and their means need none.
+    """
+    exog = None if request.exog is None else NewTable(fits.data, request.exog, request.groups)
+    history = None if request.history is None else NewTable(fits.data, request.history)
     layout = Layout(fits, chosen, exog)
     if history is not None and fits.data.is_long and not history.is_long:
         raise ValueError(f"history needs the column {fits.data.encoder.strata!r}, to tell its responses apart.")
+
+    residual, has_ids = fits.design.residual, exog is not None and exog.subjects.notna().any()
+    is_plain = with_means and history is None and bool(request.depth or not has_ids or not (residual and residual.kind))
 
     def each() -> Iterator[tuple[tuple[Array, Array | int], Fitted, Request]]:
         told = history is None
@@ -103,15 +135,24 @@ def one_at_a_time(
             if exog is None:
                 yield layout.places(i, fits.data.rows_of(j)), fits.alone(j), request
                 continue
-            known = known_baselines(fits.data, j, [one for one in (exog, history) if one is not None])
-            table, rows = exog.of_response(j, known, False)
-            past = None if history is None else _past(fits, history.of_response(j, known, True)[0])
-            told |= past is not None or (history is not None and not history.baselines(j).empty)
-            if len(rows):
-                groups = None if request.groups is None else table.align(request.groups, "groups").to_numpy()
-                yield layout.places(i, rows), fits.alone(j), replace(request, exog=table, history=past, groups=groups)
+            told |= history is not None and not history.baselines(j).empty
+            if not len(rows := exog.later_rows(j)):
+                told |= exog.is_long
+                continue
+            known, fitted = known_baselines(fits.data, j, [one for one in (exog, history) if one]), fits.alone(j)
+            lacks = exog.uncovered(j, rows)
+            for kind, part in ((Request, rows[~lacks]), (_MeansOnly, rows[lacks & is_plain])):
+                if len(part):
+                    table = exog.of_response(j, fitted.design, part, known, False)
+                    groups = None if request.groups is None else table.align(request.groups, "groups").to_numpy()
+                    past = None if history is None else _past(history, j, fitted.design, known, table, groups)
+                    told |= past is not None
+                    yield layout.places(i, part), fitted, kind(table, request.depth, past, groups, request.exog_re)
         if not told:
-            raise ValueError("history has no value of any response. It needs their columns, as the fit had them.")
+            raise ValueError(
+                "history has no value of any response for the subjects to predict. It needs their ids, and the "
+                "responses' columns as the fit had them."
+            )
 
     return layout, each()
 
@@ -121,10 +162,11 @@ def predict(fits: SeparateFits, request: Request, responses: Names) -> pd.DataFr
     if request.exog is None:
         return _of_fitted_rows(fits, request, chosen, as_residuals=False)
     has_serial = design.residual is not None and design.residual.kind is not None and request.depth == 0
-    if isinstance(fits.data.cells, WideCells) and request.history is None and not has_serial:
+    if isinstance(fits.data.cells, WideCells) and fits.data.baseline is request.history is None and not has_serial:
         rows = requested_rows(design, request, False)
-        return pd.DataFrame(_means(fits, rows, chosen), rows.index.copy(), Layout(fits, chosen).columns, copy=False)
-    layout, each = one_at_a_time(fits, request, chosen)
+        means = _means(fits, rows, request.exog, chosen)
+        return pd.DataFrame(means, rows.index.copy(), Layout(fits, chosen).columns, copy=False)
+    layout, each = one_at_a_time(fits, request, chosen, with_means=True)
     values = layout.blank()
     for places, fitted, own in each:
         values[places] = prediction.predict(fitted, own).to_numpy()[:, 0]
@@ -132,13 +174,13 @@ def predict(fits: SeparateFits, request: Request, responses: Names) -> pd.DataFr
 
 
 def predict_with_errors(fits: SeparateFits, request: Request, responses: Names) -> Prediction:
-    layout, each = one_at_a_time(fits, request, response_positions(fits.design, responses))
+    layout, each = one_at_a_time(fits, request, response_positions(fits.design, responses), with_means=True)
     arrays, lacking = [layout.blank() for _ in range(5)], None
     for places, fitted, own in each:
         found = prediction.predict_with_errors(fitted, own)
         parts = found.mean.to_numpy(), found.mean_variance, found.mean_df, found.obs_variance, found.obs_df
         for whole, part in zip(arrays, parts):
             whole[places] = part[:, 0]
-        lacking = lacking or found.lacking
+        lacking = lacking or (None if isinstance(own, _MeansOnly) else found.lacking)
     mean, mean_variance, mean_df, obs_variance, obs_df = arrays
     return Prediction(layout.frame(mean), mean_variance, mean_df, obs_variance, obs_df, lacking)

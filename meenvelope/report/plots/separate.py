@@ -8,6 +8,7 @@ import pandas as pd
 from meenvelope._arguments import check_choice, check_count
 from meenvelope._typing import Array
 from meenvelope.data.labels import factorize
+from meenvelope.design.separate.baseline import BASELINE
 from meenvelope.design.separate.container import own_rows
 from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
 from meenvelope.inference.contrasts import critical_value
@@ -103,6 +104,8 @@ def one_response(
     x = variables.find([x], "x")[0] if x is not None else time if time in variables.all else next(iter(variables.all))
     (places, rows), along = own_rows(slab, 0), variables.all[str(x)]
     column, is_curve = along.column.iloc[rows], along.codes is None
+    if x == BASELINE and slab.own is not None and slab.own.baselines is not None:
+        column = pd.Series(slab.own.baselines[0, rows])
     means = over_observed(marginal(fits, [x], None if by is None else [by], None, "equal"), [str(x)])
     *lines, axis = means.axes
     if lines and variables.all[lines[0].name].codes is None:

@@ -1,0 +1,1 @@
+"""The reference grid of a table of means or trends."""
