@@ -51,9 +51,9 @@ class SeparateDesign:
         return len(self.rows.index if index is None else index)
 
     @property
-    def empty_reasons(self) -> dict[int, str]:
+    def why_emptied(self) -> str:
         needs = "its value" if self.baseline is None else "its baseline, a later value"
-        return dict.fromkeys(self.emptied, f"no subject has {needs} and all the predictors")
+        return f"no subject has {needs} and all the predictors"
 
     def cut(self, responses: Array, size: int) -> list[Array]:
         """Into blocks of at most `size`, whose slabs are not mostly empty."""

@@ -24,7 +24,7 @@ def plan(design: SeparateDesign, solver: Solver, wanted: Array) -> list[Array]:
     cells, size = design.cells, solver.block_size
     shared = cells.is_complete & (np.count_nonzero(wanted & cells.is_complete) * cells.n_places >= _SHARED_CELLS)
     kinds = (np.flatnonzero(wanted & one) for one in (shared, ~shared))
-    return [block for one in kinds if len(one) for block in np.array_split(one, -(-len(one) // size))]
+    return [block for one in kinds if len(one) for block in design.cut(one, size)]
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,9 @@ class _Work:
 def solve(design: SeparateDesign, solver: Solver, n_jobs: int | None) -> Solution:
     blocks = plan(design, solver, np.ones(len(design.cells.names), dtype=bool))
     parts = run_tasks(_Work(solver, None), _Jobs(design, None, blocks, len), n_jobs, "blocks of responses")
-    return Solution.joined(parts, np.concatenate(blocks))
+    solution = Solution.joined(parts, np.concatenate(blocks))
+    solution.reason[list(design.emptied)] = design.why_emptied
+    return solution
 
 
 def run(
