@@ -1,13 +1,14 @@
 """Whether the envelope helps on the user's own data."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from meenvelope._arguments import as_seed, check_count, check_jobs
+from meenvelope._arguments import as_seed, check_choice, check_count, check_jobs
 from meenvelope._parallel import run_tasks, task_generator
 from meenvelope._typing import Array
 from meenvelope.comparison.rivals import checked_design
@@ -15,8 +16,9 @@ from meenvelope.estimation.rows.grouping import rows_by_group
 from meenvelope.fitting.problem import Problem
 from meenvelope.inference.resampling.refit import is_identified
 from meenvelope.model import MixedEnvelope
+from meenvelope.post.names import as_list
 
-ESTIMATORS = ("envelope", "relaxed")
+_ESTIMATORS = {"envelope": lambda res: res, "relaxed": lambda res: res.relaxed, "shrunken": lambda res: res.shrink()}
 
 
 def model_of_subjects(model: MixedEnvelope, drawn: Array) -> MixedEnvelope | None:
@@ -38,10 +40,11 @@ class _Split:
     model: MixedEnvelope
     size: int
     seed: int
+    estimators: list[str]
     fit_kwargs: dict[str, Any]
 
     def __call__(self, run: int) -> Array | None:
-        """(3, p r): the squared distances of the envelope's, the relaxed and the standard estimates."""
+        """(any, p r): the squared distances of the estimators', and last of the standard estimates."""
         design = self.model._problem.design
         order = task_generator(self.seed, run).permutation(self.model._problem.working.units.count)
         subset, others = (model_of_subjects(self.model, part) for part in np.split(order, [self.size]))
@@ -51,7 +54,7 @@ class _Split:
         target = others.fit(len(design.response_names), reml=results.reml).params
         gaps = [
             (fit.params - target).loc[design.constrained_names].dropna()
-            for fit in (results, results.relaxed, results.standard)
+            for fit in (*(_ESTIMATORS[name](results) for name in self.estimators), results.standard)
         ]
         return np.array(gaps).reshape(len(gaps), -1) ** 2
 
@@ -61,6 +64,7 @@ def subset_study(
     n_runs: int = 100,
     *,
     size: int | None = None,
+    estimators: str | Sequence[str] = ("envelope", "relaxed"),
     rng: Any = 0,
     n_jobs: int | None = None,
     **fit_kwargs: Any,
@@ -77,6 +81,8 @@ def subset_study(
     n_runs : int
     size : int, optional
         The number of subjects in a subset; by default half of them.
+    estimators : str or list of str
+        Any of ``"envelope"``, ``"relaxed"`` and ``"shrunken"``, which is ``res.shrink()``.
     rng : int or numpy.random.Generator
     n_jobs : int, optional
         Workers, as in joblib.
@@ -86,7 +92,7 @@ def subset_study(
     Returns
     -------
     DataFrame
-        Rows ``envelope`` and ``relaxed``. ``mse_ratio`` is the mean, over the coefficients in the envelope, of
+        A row for each estimator. ``mse_ratio`` is the mean, over the coefficients in the envelope, of
         each one's mean squared error over the standard model's; below 1 is a gain. It is estimated from a
         difference of squares, so it can fall below zero. ``mc_error`` is what more runs would remove. ``n_runs``
         leaves out the runs in which either part lost a factor level.
@@ -97,7 +103,9 @@ def subset_study(
     size = n // 2 if size is None else check_count("size", size, 2)
     if not 2 <= size <= n - 2:
         raise ValueError(f"A subset of {size:,} of the {n:,} subjects leaves too few on one side to fit.")
-    outcomes = run_tasks(_Split(model, size, as_seed(rng), fit_kwargs), range(n_runs), check_jobs(n_jobs), "subsets")
+    names = [check_choice("estimators", name, _ESTIMATORS) for name in as_list(estimators, "estimator")]
+    split = _Split(model, size, as_seed(rng), names, fit_kwargs)
+    outcomes = run_tasks(split, range(n_runs), check_jobs(n_jobs), "subsets")
     squares = np.array([outcome for outcome in outcomes if outcome is not None])
     if len(squares) < 2:
         raise ValueError("Nearly every split leaves one part without some factor level. Merge rare levels.")
@@ -106,4 +114,4 @@ def subset_study(
     standard = (1 - size / n) * squares[:, -1].mean(axis=0)
     ratios = 1 + np.mean((squares[:, :-1] - squares[:, -1:]) / standard, axis=2)
     errors = ratios.std(axis=0, ddof=1) / np.sqrt(len(ratios))
-    return pd.DataFrame({"mse_ratio": ratios.mean(axis=0), "mc_error": errors, "n_runs": len(ratios)}, ESTIMATORS)
+    return pd.DataFrame({"mse_ratio": ratios.mean(axis=0), "mc_error": errors, "n_runs": len(ratios)}, names)

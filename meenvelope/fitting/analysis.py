@@ -89,7 +89,7 @@ class Analysis:
         return analysis
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_coefficients": {}}
+        return {key: one for key, one in vars(self).items() if key != "standard_roots"} | {"_coefficients": {}}
 
     def _search(self, wanted: int | Criterion | None) -> Maxima:
         data, method = self.problem.pooled, self.options.fitting
@@ -205,6 +205,7 @@ class Analysis:
     def units(self, estimate: Estimate) -> Units:
         return units_of(self.problem.working, self.problem.pooled, estimate)
 
+    @cached_property
     def standard_roots(self) -> tuple[Array, Array]:
         """Roots of the standard model's Φ with its covariances taken as known: model-based, and any sandwich."""
         estimate = self.estimate(self.problem.pooled.r)

@@ -12,12 +12,15 @@ from meenvelope.design import Design
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.rows.pooled import is_standard
 from meenvelope.fitting.analysis import Analysis
+from meenvelope.fitting.evidence import evidence_of, stand_in
 from meenvelope.fitting.options import Options, check_errors, check_units
 from meenvelope.fitting.problem import Problem
 from meenvelope.inference.contrasts import Coefficients
 from meenvelope.inference.errors.bootstrap import bootstrap_df
 from meenvelope.inference.prediction.posterior import posterior_of
 from meenvelope.inference.resampling.draws import Replicates
+from meenvelope.inference.shrinkage.evidence import Evidence
+from meenvelope.inference.shrinkage.shrunken import Shrunken
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +106,23 @@ class Fitted:
     @property
     def standard(self) -> "Fitted":
         return self.at(self.r)
+
+    @property
+    def unshrunken(self) -> "Fitted":
+        return self.plain.standard
+
+    @property
+    def stand_in(self) -> Coefficients:
+        """Those of `unshrunken`, but never from a bootstrap."""
+        return stand_in(self.analysis, self.cov_type, self.correction)
+
+    @property
+    def shrunken(self) -> dict[str, Shrunken]:
+        """Nothing is kept, since it is quick to compute again."""
+        return {}
+
+    def evidence(self, rows: Array) -> Evidence:
+        return evidence_of(self.analysis, self.u, self.cov_type, self.correction, rows)
 
     def with_errors(self, cov_type: str, correction: bool | str) -> "Fitted":
         cov_type, correction = check_errors(cov_type, correction, self.options.reml)

@@ -8,11 +8,10 @@ import numpy as np
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope.estimation.estimate import Estimate
-from meenvelope.fitting.analysis import deviances
+from meenvelope.fitting.evidence import relaxation_of
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.inference.contrasts import Coefficients
-from meenvelope.inference.errors.information import tilt_root
-from meenvelope.inference.relaxation import BlendedErrors, Departure, Misfit, Relaxation, blend, change_frame, relax
+from meenvelope.inference.relaxation import BlendedErrors, Relaxation, blend
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,39 +25,7 @@ class Relaxed(Fitted):
 
     @property
     def weights(self) -> Relaxation:
-        if self.u not in self.analysis.relaxations:
-            self.analysis.relaxations[self.u] = self._weigh()
-        return self.analysis.relaxations[self.u]
-
-    def _weigh(self) -> Relaxation:
-        analysis, u, envelope = self.analysis, self.u, self.envelope
-        data, standard = self.problem.pooled, analysis.estimate(self.r)
-        first, constraints = data.k - data.p, data.n_constraints(u)
-        fitted = deviances(analysis.maxima if u in analysis.maxima else analysis.contenders())
-        bartlett = analysis.criterion("bicc").bartlett
-        model_root, sandwich_root = (
-            change_frame(root, standard, envelope).reshape(data.k, data.r, -1)[first:]
-            for root in analysis.standard_roots()
-        )
-        with single_threaded():
-            departure = Departure(envelope, model_root)
-            tilts = tilt_root(analysis.evaluation(envelope)) if data.structure.is_variant else None
-            eta = envelope.frame_mean(data.coordinates)[first:, :u]
-            distance = departure.distance(self._difference(envelope)[first:], eta, data.strata.within_df, tilts)
-            dispersion = max(departure.dispersion(sandwich_root), 1)
-        misfits = [
-            Misfit((fitted[u] - fitted[data.r]) / bartlett / constraints, constraints),
-            # The errors that measure the distance are themselves estimated from the units.
-            Misfit(distance.observed / distance.expected / bartlett, 1 / (1 / distance.df + 1 / data.n_clusters[-1])),
-        ]
-        added = data.n_constraints(u - 1) - constraints if u else data.p
-        weakest = (fitted.get(u - 1, fitted[u]) - fitted[u]) / added
-        return relax(misfits, weakest / bartlett / dispersion, data.n_rows).at_least(distance.least_weight)
-
-    def _difference(self, frame: Estimate) -> Array:
-        """(k, r): standard less envelope."""
-        change = self.analysis.estimate(self.r).params - self.envelope.params
-        return frame.change_in_frame(change, self.problem.coordinates)
+        return relaxation_of(self.analysis, self.u)
 
     @property
     def relaxation(self) -> float:
@@ -74,7 +41,9 @@ class Relaxed(Fitted):
     def coefficients(self) -> Coefficients:
         if not self._computed:
             parts = [(one.estimate, one.coefficients.uncertainty) for one in (self.plain, self.standard)]
-            errors = BlendedErrors(parts, self.estimate, self._difference(self.estimate), self.weights)
+            change = self.standard.estimate.params - self.envelope.params
+            difference = self.estimate.change_in_frame(change, self.problem.coordinates)
+            errors = BlendedErrors(parts, self.estimate, difference, self.weights)
             self._computed.append(self.problem.coefficients(self.estimate, errors))
         return self._computed[0]
 

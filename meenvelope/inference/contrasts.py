@@ -78,8 +78,10 @@ class Coefficients:
 
     def _is_fixed(self, weights: Array) -> Array:
         """(m,), for (m, responses, k) weights: whether u = 0 fixes all that they involve."""
-        if self.estimate.u:
-            return np.zeros(len(weights), dtype=bool)
+        return np.zeros(len(weights), dtype=bool) if self.estimate.u else self.is_constrained(weights)
+
+    def is_constrained(self, weights: Array) -> Array:
+        """(m,), for (m, responses, k) weights: whether all that they involve is in the envelope."""
         free = self.coordinates.order[:, : self.coordinates.order.shape[1] - self.coordinates.p]
         return np.all(np.abs(weights @ free) <= _CANCELLED * (np.abs(weights) @ np.abs(free)), axis=(1, 2))
 

@@ -15,7 +15,7 @@ from meenvelope.post.notes import CONFIRM
 from meenvelope.post.standard_errors import standard_errors
 from meenvelope.report.tables import format_to_error
 
-ADVICE = "To confirm an effect, use res.standard; for the best estimates, res.relaxed."
+ADVICE = "To confirm an effect, use res.standard; for the best estimates, res.shrink()."
 
 
 def is_shrunken(fitted: AnyFit) -> bool:

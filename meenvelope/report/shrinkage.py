@@ -1,12 +1,15 @@
-"""The printed summary of an envelope for many responses."""
+"""The printed summary of shrunken results."""
 
 import numpy as np
 import pandas as pd
 
 from meenvelope._arguments import check_count, check_fraction
 from meenvelope._wording import count, listing
-from meenvelope.inference.shrinkage.shrunken import MOST_WEIGHT, RESPONSES, UNITS
+from meenvelope.inference.shrinkage.evidence import MOST_WEIGHT
+from meenvelope.inference.shrinkage.shrunken import GUARDED_UNITS, UNITS
+from meenvelope.post.frames import contrast_frame
 from meenvelope.post.labels import printed_notes
+from meenvelope.post.means.tables import on_shown_scale
 from meenvelope.post.names import Names, response_positions
 from meenvelope.post.notes import fit_notes
 from meenvelope.post.shrinkage import MATERIAL, Shrinkage
@@ -17,74 +20,88 @@ from meenvelope.report.summary import Summary
 from meenvelope.report.tables import format_pvalue, format_to_error
 
 _LEAD = (
-    "Shrunken estimates borrow strength from all the responses; plain ones are each response's own. lfsr is the chance "
-    "that the effect is zero or has the other sign. The intervals cover on average over the responses, not for each "
-    "one: confirm an effect with the plain results."
+    "Shrunken estimates borrow strength from all the responses; plain ones are the standard model's. lfsr is the "
+    "chance that the effect is zero or has the other sign. The intervals cover on average over the estimates, not for "
+    "each one: confirm an effect with the plain results."
 )
+_VISIBLE = 0.995  # of the usual weight: a smaller one is worth a remark
 
 
 def _overview(shrinkage: Shrinkage, level: float) -> Section:
-    cells = {}
-    for label, part, plain, errors in zip(
-        shrinkage.labels, shrinkage.parts, shrinkage.plain.estimate, shrinkage.plain.std_err
-    ):
-        known = np.isfinite(part.estimate)
-        sizes = [np.linalg.norm(one[known] / errors[known]) for one in (part.estimate, plain)]
+    cells, plain = {}, shrinkage.plain
+    has_envelope, has_axes = shrinkage.stacked("trust").any(), np.nansum(shrinkage.stacked("sampled")) > 0
+    for label, part, estimate, errors in zip(shrinkage.labels, shrinkage.parts, plain.estimate, plain.std_err):
+        known, axes = np.isfinite(part.estimate), part.axes
+        sizes = [np.linalg.norm(one[known] / errors[known]) for one in (part.estimate, estimate)]
         cells[label] = {
             "responses": f"{known.sum():,}",
             f"lfsr <= {level:g}": f"{np.count_nonzero(part.lfsr <= level):,}",
             "size kept": f"{sizes[0] / sizes[1]:.0%}" if sizes[1] else "",
-            "axes": str(len(part.material)),
-            "material": str(np.count_nonzero(part.material >= MATERIAL)),
-            "noise held": f"{np.sum(part.loadings[known] ** 2) / max(known.sum(), 1):.0%}",
         }
-    footer = "Size kept: the shrunken estimates over the plain ones, in root mean square. Noise held: by the axes."
+        if has_envelope:
+            cells[label]["envelope's weight"] = f"{part.trust:.0%}"
+        if has_axes:
+            cells[label] |= {
+                "axes": str(len(axes.material)),
+                "material": str(np.count_nonzero(axes.material >= MATERIAL)),
+                "noise held": f"{np.sum(axes.loadings[known] ** 2) / max(known.sum(), 1):.0%}",
+            }
+    footer = "Size kept: the shrunken estimates over the plain ones, in root mean square."
+    footer += " The envelope has weight as far as the data bear it out." * bool(has_envelope)
+    footer += " Noise held: by the axes." * bool(has_axes)
     return Section("Term", pd.DataFrame.from_dict(cells, orient="index"), footer)
 
 
-def _on_weights(shrinkage: Shrinkage) -> list[str]:
-    weights = shrinkage.stacked("weight")
-    if not len(few := np.flatnonzero((weights < MOST_WEIGHT) & np.isfinite(shrinkage.stacked("estimate")).any(axis=1))):
-        return []
-    part = shrinkage.parts[few[weights[few].argmin()]]
-    sizes = count(np.isfinite(part.estimate).sum(), "response"), count(int(part.n_units), "subject")
-    return [
-        f"With {sizes[0]} and in effect {sizes[1]} there is little to borrow, so the estimates of "
-        f"{listing([shrinkage.labels[i] for i in few], 3)} stay near the plain ones: they move {part.weight:.0%} "
-        f"of the way that the model suggests. From {RESPONSES[1]} responses and {UNITS[1]} subjects they move "
-        f"{MOST_WEIGHT:.0%}."
-    ]
+def _on_little_data(shrinkage: Shrinkage) -> list[str]:
+    counts, found = np.isfinite(shrinkage.stacked("estimate")).sum(axis=1), []
+    weights, units = shrinkage.stacked("weight"), shrinkage.stacked("n_units")
+    if len(few := np.flatnonzero((weights < _VISIBLE * MOST_WEIGHT) & (counts > 0))):
+        i = few[weights[few].argmin()]
+        found.append(
+            f"With {count(counts[i], 'response')} and in effect {count(int(units[i]), 'subject')} there is little to "
+            f"borrow, so the estimates of {listing([shrinkage.labels[j] for j in few], 3)} stay near the plain ones: "
+            f"they move {weights[i]:.0%} of the way that the model suggests. With several responses and {UNITS[1]} "
+            f"subjects they move {MOST_WEIGHT:.0%}."
+        )
+    if np.any((units <= GUARDED_UNITS[0]) & (counts > 0)):
+        found.append(
+            "With so few subjects or clusters, no lfsr is taken to be smaller than Benjamini and Hochberg's adjusted "
+            "p-value, on no more degrees of freedom than they allow."
+        )
+    return found
 
 
 def summarize(shrinkage: Shrinkage, alpha: float, title: str | None, level: float, n: int, responses: Names) -> Summary:
-    estimates, frame, n = shrinkage.estimates, shrinkage.summary_frame(alpha, with_plain=True), check_count("n", n, 1)
-    design, cells = estimates.fitted.design, len(shrinkage.parts)
+    estimates, frame, n = shrinkage.estimates, shrinkage.summary_frame(alpha), check_count("n", n, 1)
+    fitted, cells = estimates.fitted, len(shrinkage.parts)
+    plain = on_shown_scale(estimates, contrast_frame(shrinkage.plain, estimates.index, alpha))
     ranking = shrinkage.ranking()
     ranking = ranking[np.isfinite(frame["lfsr"].to_numpy()[ranking])]
     sections, shown = [_overview(shrinkage, check_fraction("level", level))], dict[str, None]()
+    if responses is not None or fitted.r <= n:
+        ranking = (response_positions(fitted.design, responses)[:, None] * cells + np.arange(cells)).ravel()
     for i, label in enumerate(shrinkage.labels):
-        places = (
-            ranking[ranking % cells == i][:n]
-            if responses is None
-            else response_positions(design, responses) * cells + i
-        )
-        rows, names = frame.iloc[places], [design.response_names[j] for j in places // cells]
-        errors = rows["plain_std_err"]
-        plain, error, estimate, own, low, high = (
-            format_to_error(rows[name], errors)
-            for name in ("plain_coef", "plain_std_err", "coef", "std_err", "ci_lower", "ci_upper")
+        places = ranking[ranking % cells == i][: n if responses is None else None]
+        rows, before = frame.iloc[places], plain.iloc[places]
+        names = [fitted.design.response_names[j] for j in places // cells]
+        unshrunken, error, estimate, own, low, high = (
+            format_to_error(values, before["std_err"])
+            for values in (before["coef"], before["std_err"], *(rows[name] for name in rows.columns[:4]))
         )
         columns = {
-            "plain (SE)": [one and f"{one} ({other})" for one, other in zip(plain, error)],
+            "plain (SE)": [one and f"{one} ({other})" for one, other in zip(unshrunken, error)],
             "shrunken (SE)": [one and f"{one} ({other})" for one, other in zip(estimate, own)],
             f"{100 * (1 - alpha):g}% interval": [one and f"({one}, {other})" for one, other in zip(low, high)],
             "lfsr": [format_pvalue(value) for value in rows["lfsr"]],
         }
         sections.append(Section(label, pd.DataFrame(columns, [shown_name(estimates, name) for name in names])))
         shown |= dict.fromkeys(names)
-    notes = [f"Shown for each term are the {n} responses with the smallest lfsr."] * (
-        responses is None and estimates.fitted.r > n
-    )
-    notes += [*printed_notes(estimates.notes), *on_inverses(estimates, list(shown)), *fit_notes(estimates.fitted)]
-    title = "Envelope for Many Responses" if title is None else title
-    return Summary(title, method_facts(estimates.fitted), sections, notes, [_LEAD, *_on_weights(shrinkage)])
+    notes, facts = [], method_facts(fitted)
+    if responses is None and fitted.r > n:
+        notes.append(f"Shown for each term are the {n} responses with the smallest lfsr.")
+    if fitted.cov_type == "bootstrap":
+        facts["Std. errors"] = "robust"
+        notes.append("Robust standard errors stand in for the bootstrap's, which res.standard has.")
+    notes += [*printed_notes(estimates.notes), *on_inverses(estimates, list(shown)), *fit_notes(fitted)]
+    title = "Shrunken Estimates" if title is None else title
+    return Summary(title, facts, sections, notes, [_LEAD, *_on_little_data(shrinkage)])

@@ -22,6 +22,7 @@ from meenvelope.post.means.estimates import marginal
 from meenvelope.post.means.sides import Sides
 from meenvelope.post.random.fractions import variance_fractions
 from meenvelope.post.random.request import Request
+from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.report.effects import effect_table
 from meenvelope.report.means import estimates_summary
 from meenvelope.report.summary import Summary
@@ -30,6 +31,7 @@ from meenvelope.results.foreign import refuse_statsmodels_attribute, refuse_stat
 from meenvelope.results.influence import InfluenceResults
 from meenvelope.results.level import LevelResults, depth_of_level
 from meenvelope.results.means import MarginalMeans
+from meenvelope.results.shrunken import MultiEnvelopeResults
 from meenvelope.storage import archive
 
 if TYPE_CHECKING:
@@ -311,6 +313,27 @@ class Results(Generic[Model, Fit]):
         if not isinstance(var, str):
             raise TypeError(f"var must be the name of one numeric variable; got {var!r}.")
         return MarginalMeans(marginal(self._fitted, specs, by, at, weights, trend=var), Adjustment())
+
+    # Shrinkage
+
+    def shrink(self, terms: str | Sequence[str] | None = None, rng: Any = 0) -> MultiEnvelopeResults:
+        """Return the best estimates: each term's effects shrunken over the responses, beside the standard model's.
+
+        An envelope model's results also draw on their envelope, as far as the data bear it out. They need no
+        bootstrap: robust errors stand in for it. `MultiMixedLM` keeps what has been computed, and `save` stores it.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms, or rows of `params`; by default all but the intercept. No term's results depend on this choice.
+        rng : int, numpy.random.Generator or None
+            Seeds the sampler that over 10 responses need; None draws a fresh seed.
+
+        Returns
+        -------
+        MultiEnvelopeResults
+        """
+        return MultiEnvelopeResults(Shrinkage.of_terms(self._fitted, terms, rng))
 
     # Random effects
 

@@ -144,19 +144,33 @@ class _Table(Printable):
         with labelled(labels, self._estimates.fitted.design):
             return estimates_summary(self._estimates, self._adjustment, alpha, title, responses, simultaneous)
 
-    def envelope(self, rng: Any = 0) -> MultiEnvelopeResults:
-        """Shrink each contrast or trend of `MultiMixedLM` over the responses, and say which of them moved.
+    def shrink(self, rng: Any = 0) -> MultiEnvelopeResults:
+        """Shrink each contrast or trend over the responses, as the results' ``shrink`` does each term.
 
         Parameters
         ----------
         rng : int, numpy.random.Generator or None
-            Seeds the sampler; None draws a fresh seed.
+            Seeds the sampler that over 10 responses need; None draws a fresh seed.
 
         Returns
         -------
         MultiEnvelopeResults
         """
-        return MultiEnvelopeResults(Shrinkage.of(self._estimates, rng))
+        return MultiEnvelopeResults(Shrinkage.of_table(self._estimates, self._adjustment.sides, rng))
+
+    def envelope(self, rng: Any = 0) -> MultiEnvelopeResults:
+        """Another name for `shrink`, which gives what a file of format version 3 holds as it was saved.
+
+        Parameters
+        ----------
+        rng : int, numpy.random.Generator or None
+            As in `shrink`.
+
+        Returns
+        -------
+        MultiEnvelopeResults
+        """
+        return MultiEnvelopeResults(Shrinkage.of_table(self._estimates, self._adjustment.sides, rng, as_saved=True))
 
     def plot_forest(
         self,

@@ -9,7 +9,6 @@ from meenvelope._arguments import check_fraction
 from meenvelope.fitting.separate.fits import SeparateFits
 from meenvelope.post.comparing.structures import ratio_tests
 from meenvelope.post.labels import labelled
-from meenvelope.post.means.tables import of_terms
 from meenvelope.post.random import covariances
 from meenvelope.post.random.request import SUBJECT, Request
 from meenvelope.post.separate import hypotheses, prediction, tables
@@ -178,22 +177,19 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         return tables.top(self._fitted, term, n, adjust, alpha)
 
     def envelope(self, terms: str | Sequence[str] | None = None, rng: Any = 0) -> MultiEnvelopeResults:
-        """Shrink each coefficient over the responses, and say which of them moved.
-
-        Envelopes that have been computed are kept, and `save` stores them.
+        """Another name for `shrink`, which gives what a file of format version 3 holds as it was saved.
 
         Parameters
         ----------
         terms : str or list of str, optional
-            Terms, or rows of `params`; by default all but the intercept.
         rng : int, numpy.random.Generator or None
-            Seeds the sampler; None draws a fresh seed.
+            As in `shrink`.
 
         Returns
         -------
         MultiEnvelopeResults
         """
-        return MultiEnvelopeResults(Shrinkage.of(of_terms(self._fitted, terms), rng))
+        return MultiEnvelopeResults(Shrinkage.of_terms(self._fitted, terms, rng, as_saved=True))
 
     # Prediction
 

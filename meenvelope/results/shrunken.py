@@ -1,4 +1,4 @@
-"""The envelope for many responses: the public names and their documentation."""
+"""Shrunken results: the public names and their documentation."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -17,12 +17,15 @@ if TYPE_CHECKING:
 
 
 class MultiEnvelopeResults(Printable):
-    """Effects shrunken over many responses, made by ``envelope`` on `MultiMixedLM`'s results, contrasts or trends.
+    """Effects shrunken over the responses, made by ``shrink`` on any model's results, contrasts or trends.
 
-    The noise of many responses moves together along a few *axes*. An axis that carries no effect is *immaterial*, and
-    what it adds to the estimates is taken out. The rest is shrunken by a prior that is learnt from all the responses.
-    This is the package's own extension, not the estimator of Shi, Ma and Liu. Its intervals cover on average over the
-    responses; a confirmatory test uses the plain results.
+    Each term is drawn towards zero as far as all the responses together suggest, and most where their noise is
+    largest. With many responses the noise moves together along a few *axes*, and what an axis without an effect adds
+    to the estimates is taken out. An envelope model's results also draw on their envelope, as far as the data bear it
+    out. This is the package's own method, not the estimator of Shi, Ma and Liu.
+
+    The *plain* estimates are the standard model's. The intervals cover on average over the estimates, so a
+    confirmatory test uses the plain results.
 
     Printing it, or showing it in a notebook, gives its `summary`.
     """
@@ -49,14 +52,18 @@ class MultiEnvelopeResults(Printable):
     def weight(self) -> pd.Series:
         """For each term, how far the estimates move from the plain ones towards the model's.
 
-        It is 0.9, or less with under 20 responses or 16 subjects.
+        It is 0.9; less with many responses and under 16 subjects; and 0 for a single response.
         """
         return self._shrinkage.by_cell([float(part.weight) for part in self._shrinkage.parts], "weight")
 
     @property
     def n_axes(self) -> pd.Series:
-        """For each term, the number of axes: that which best foretells the noise of subjects left out."""
-        return self._shrinkage.by_cell([len(part.material) for part in self._shrinkage.parts], "n_axes")
+        """For each term, the number of axes.
+
+        With over 10 responses it is that which best foretells the noise of subjects left out. With fewer, an axis is
+        a principal component of the noise that holds more than one response's share.
+        """
+        return self._shrinkage.by_cell([len(part.axes.material) for part in self._shrinkage.parts], "n_axes")
 
     @property
     def axes(self) -> pd.DataFrame:
@@ -81,7 +88,8 @@ class MultiEnvelopeResults(Printable):
         alpha : float
             One minus the level of the intervals.
         plain : bool
-            Add each response's own ``plain_coef``, ``plain_std_err`` and ``plain_pvalue``.
+            Add the standard model's ``plain_coef``, ``plain_std_err`` and ``plain_pvalue``. For an envelope model
+            they are those of ``res.standard``, whose bootstrap this may start.
 
         Returns
         -------
@@ -92,7 +100,7 @@ class MultiEnvelopeResults(Printable):
         return self._shrinkage.summary_frame(alpha, check_flag("plain", plain))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the intervals, which cover on average over the responses.
+        """Return the intervals, which cover on average over the estimates.
 
         Parameters
         ----------
@@ -106,19 +114,22 @@ class MultiEnvelopeResults(Printable):
         """
         return self.summary_frame(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
-    def discoveries(self, level: float = 0.05) -> pd.DataFrame:
+    def discoveries(self, level: float = 0.05, *, fdr: float | None = None) -> pd.DataFrame:
         """Return the effects whose `lfsr` is at most `level`, the surest first.
 
         Parameters
         ----------
         level : float
+        fdr : float, optional
+            In place of `level`, a false discovery rate: for each term, the longest list whose mean `lfsr` is at most
+            this. It is what Benjamini and Hochberg's method controls, and finds more than the same `level`.
 
         Returns
         -------
         DataFrame
             Rows of ``summary_frame(plain=True)``.
         """
-        return self._shrinkage.discoveries(level)
+        return self._shrinkage.discoveries(level, fdr)
 
     def summary(
         self,
@@ -130,7 +141,7 @@ class MultiEnvelopeResults(Printable):
         responses: str | Sequence[str] | None = None,
         labels: Mapping[Any, Any] | None = None,
     ) -> Summary:
-        """Return the printable summary: for each term its axes and discoveries, and plain beside shrunken estimates.
+        """Return the printable summary: how much of each term was kept, and plain beside shrunken estimates.
 
         Parameters
         ----------

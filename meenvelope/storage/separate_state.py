@@ -20,8 +20,8 @@
     Arrays with the responses first: ``params``, ``kept``, ``spread``, ``roots``, ``serial``, ``deviance``, ``n_rows``,
     ``n_subjects`` and ``singular``; and the vectors of text ``reason`` and ``doubt``.
 ``shrunken``
-    For each envelope that was computed, by its digest, the arrays ``estimate``, ``std_err``, ``lfsr``, ``loadings``,
-    ``material``, ``seen``, ``kept``, ``weight`` and ``n_units``.
+    For each effect that was shrunken, by its digest, the arrays ``estimate``, ``std_err``, ``lfsr``, ``loadings``,
+    ``material``, ``seen``, ``kept``, ``weight`` and ``n_units``; and ``sampled``, which if absent is ``weight``.
 ``reml``, ``cov_type``, ``correction``, ``n_jobs``
     As given to ``fit``.
 """
@@ -46,7 +46,7 @@ from meenvelope.estimation.linalg import pieces
 from meenvelope.fitting.separate.fits import SeparateFits, check_separate_errors
 from meenvelope.fitting.separate.solution import Solution
 from meenvelope.fitting.structures import serial_structure
-from meenvelope.inference.shrinkage.shrunken import Shrunken
+from meenvelope.inference.shrinkage.shrunken import Shrunken, TermAxes
 from meenvelope.storage import fields
 from meenvelope.storage.design_state import read_design, write_design
 from meenvelope.storage.packing import NotPlain, Packer
@@ -104,9 +104,14 @@ def _write_solution(solution: Solution, packer: Packer) -> dict[str, Any]:
 
 
 def _write_shrunken(part: Shrunken, packer: Packer) -> dict[str, Any]:
-    by_response = _packed(packer, estimate=part.estimate, std_err=part.std_err, lfsr=part.lfsr, loadings=part.loadings)
-    by_axis = _packed(packer, material=part.material, seen=part.seen, kept=part.kept)
-    return by_response | by_axis | _packed(packer, weight=part.weight, n_units=part.n_units)
+    axes = part.axes
+    by_response = _packed(packer, estimate=part.estimate, std_err=part.std_err, lfsr=part.lfsr, sampled=part.sampled)
+    by_axis = _packed(packer, loadings=axes.loadings, material=axes.material, seen=axes.seen, kept=axes.kept)
+    return (
+        by_response
+        | by_axis
+        | _packed(packer, weight=np.array(float(part.weight)), n_units=np.array(float(part.n_units)))
+    )
 
 
 def write_separate(fits: SeparateFits) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -217,17 +222,15 @@ def _read_shrunken(entry: Mapping[str, Any], unpacker: Unpacker, r: int) -> Shru
     def numbers(key: str, *shape: int) -> Array:
         return fields.array(key, unpacker.value(entry[key]), shape, finite=False)
 
-    k = len(unpacker.value(entry["material"]))
+    k, weight = len(unpacker.value(entry["material"])), float(numbers("weight"))
     return Shrunken(
         estimate=numbers("estimate", r),
         std_err=numbers("std_err", r),
         lfsr=numbers("lfsr", r),
-        loadings=numbers("loadings", r, k),
-        material=numbers("material", k),
-        seen=numbers("seen", k),
-        kept=numbers("kept", k),
-        weight=numbers("weight"),
-        n_units=numbers("n_units"),
+        sampled=numbers("sampled", r) if "sampled" in entry else np.full(r, weight),
+        axes=TermAxes(numbers("loadings", r, k), numbers("material", k), numbers("seen", k), numbers("kept", k)),
+        weight=weight,
+        n_units=float(numbers("n_units")),
     )
 
 

@@ -116,7 +116,7 @@ def test_the_sandwich_adds_up_the_outermost_clusters(name, holes):
     scores = pd.DataFrame(model.x * model.solved[:, None]).groupby(clusters).sum().to_numpy()
     pulls = np.linalg.solve(model.information, scores.T)
     fitted = res._fitted
-    in_frame = fitted.analysis.standard_roots()[1]
+    in_frame = fitted.analysis.standard_roots[1]
     root = np.kron(fitted.problem.coordinates.x_basis, fitted.estimate.root) @ in_frame
     assert_allclose(root @ root.T, pulls @ pulls.T, atol=1e-9)
 

@@ -27,6 +27,7 @@ from meenvelope.inference.contrasts import Coefficients, Contrasts
 from meenvelope.inference.estimability import Estimability
 from meenvelope.inference.separate.errors import BatchErrors, BatchOfOne, plain_errors, robust_errors
 from meenvelope.inference.separate.influence import Influence
+from meenvelope.inference.shrinkage.evidence import Effects, Evidence
 from meenvelope.inference.shrinkage.shrunken import Shrunken
 
 _KEPT_CELLS = 2**25  # of the blocks' errors, 256 MB: more are computed again on each use
@@ -111,7 +112,7 @@ class SeparateFits:
 
     @cached_property
     def shrunken(self) -> dict[str, Shrunken]:
-        """The envelopes that have been computed, by a digest of their rows and seed. They are saved with the fits."""
+        """What has been shrunken, by a digest of its rows and seed. It is saved with the fits."""
         return {}
 
     @property
@@ -275,11 +276,34 @@ class SeparateFits:
     def plan_for(self, responses: Array) -> list[Array]:
         return blocks.plan(self.data, self.solver, np.isin(np.arange(self.r), responses) & self.solution.is_fitted)
 
+    @property
+    def unshrunken(self) -> "SeparateFits":
+        return self
+
+    @property
+    def stand_in(self) -> "SeparateFits":
+        return self
+
+    def evidence(self, rows: Array) -> Evidence:
+        if not self.solver.has_units:
+            raise ValueError(
+                "shrink() needs the correlation between responses, which MultiMixedLM cannot find for crossed factors "
+                "of this size. Use MixedEnvelope."
+            )
+        influence = self._influence(np.arange(self.r), np.nan_to_num(rows))
+        influence = replace(influence, is_one_kind=not self.design.is_crossed)
+        plain, evened = Effects(self.estimates(rows).T, influence.covariance, influence.df.T), influence.evened()
+        return Evidence(plain, evened.pulls, evened.n_units, influence)
+
     def influence(self, responses: Array, rows: Array) -> Influence:
         """For sorted positions, some of them fitted, and (m, K) rows or (responses, m, K)."""
         self.design.require_units(
             "The correlation between responses, which this rests on,", 'Use one response at a time, or adjust="holm".'
         )
+        return self._influence(responses, rows)
+
+    def _influence(self, responses: Array, rows: Array) -> Influence:
+        """With crossed factors the units are not independent, which will do for shrinkage but not for a test."""
         chosen, kind = self.plan_for(responses), (self.cov_type, self.correction)
         parts = self.each_block(_influence, lambda one: (kind, of_block(rows, np.searchsorted(responses, one))), chosen)
         return Influence.joined(parts, [np.searchsorted(responses, one) for one in chosen], len(responses))

@@ -1,7 +1,7 @@
 """The covariance between responses, from each unit's pull on their estimates. No r x r matrix is needed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Influence:
     df: Array  # (B, m)
     pulls: Array  # (B, m, n)
     shares: Array  # (m, n): the part of the variance that a unit is expected to make, summed over the responses
+    is_one_kind: bool = True  # not where the units are the clusters of several crossed factors
 
     @classmethod
     def of(cls, units: BatchUnits, errors: BatchErrors, rows: Array) -> "Influence":
@@ -50,12 +51,19 @@ class Influence:
         one = slice(i, i + 1)
         return Influence(self.covariance[:, one, one], self.df[:, one], self.pulls[:, one], self.shares[one])
 
+    def take(self, rows: Array, responses: Array) -> "Influence":
+        cells = np.ix_(responses, rows)
+        covariance = self.covariance[np.ix_(responses, rows, rows)]
+        return Influence(covariance, self.df[cells], self.pulls[cells], self.shares[rows], self.is_one_kind)
+
     def evened(self) -> "Influence":
         """For a model under which the units share one correlation between the responses."""
+        if not self.is_one_kind:
+            return self
         shares = self.shares.sum(axis=0)
         ceiling = max(np.sort(shares)[-min(_EVEN_UNITS, len(shares))], _LEAST_SHARE * shares.max(), TINY)
         weights = ceiling / np.maximum(shares, ceiling)
-        return Influence(self.covariance, self.df, self.pulls * np.sqrt(weights), self.shares * weights)
+        return replace(self, pulls=self.pulls * np.sqrt(weights), shares=self.shares * weights)
 
     @property
     def n_units(self) -> float:

@@ -1,6 +1,9 @@
-"""An envelope for many responses: shrinking the r estimates of one term together.
+"""Shrinking one term's estimates of all r responses together.
 
-In units of each response's standard error, the plain estimates z and the effects θ are
+`shrunken` averages up to four beliefs about the effects: the plain estimates; `few`, a fixed prior in closed form; the
+`sampler`, whose prior is learnt from many responses; and the joint model's envelope.
+
+For the sampler, in units of each response's standard error, the plain estimates z and the effects θ are
 
     z = θ + L f + √D e        θ = L a + √D s
 

@@ -1,72 +1,155 @@
 """From one term's plain estimates to its shrunken ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from meenvelope._typing import Array
-from meenvelope.inference.contrasts import critical_value
-from meenvelope.inference.shrinkage.axes import Axes, find_axes
+from meenvelope.inference.contrasts import critical_value, two_sided_pvalue
+from meenvelope.inference.separate.influence import Influence
+from meenvelope.inference.shrinkage import few
+from meenvelope.inference.shrinkage.axes import find_axes
+from meenvelope.inference.shrinkage.evidence import MOST_WEIGHT, Belief, Effects, Evidence
 from meenvelope.inference.shrinkage.sampler import sample
 
-# The prior is learnt from the responses, and the axes from the units. With few of either that cannot be relied on, so
-# the weight of the shrunken estimates rises between these numbers. The rest stays with the plain estimates.
-RESPONSES, UNITS = (2, 20), (4, 16)
-MOST_WEIGHT = 0.9  # no model of real effects is right
+RESPONSES = (10, 40)  # between these numbers the learnt prior takes over from the fixed one
+UNITS = (4, 16)  # its axes come from the units, so its weight against the plain estimates rises between these
+GUARDED_UNITS = (12, 24)  # with fewer, an lfsr is at least the adjusted p-value; that floor falls to zero between them
 _TAIL = 0.002  # a response with few df has its error widened until its t law is like the others' this far out
+_MOST_WIDENING = 3  # one that needs more, as with 3 df among many, is left as it is
+
+
+class TermAxes(NamedTuple):
+    loadings: Array  # (r, K): each response's correlation with the axes of the noise
+    material: Array  # (K,): the chance that the effect along each is not zero
+    seen: Array  # (K,): the plain effect along each, over its error
+    kept: Array  # (K,): the shrunken one
+
+    def turned(self) -> "TermAxes":
+        """So that each axis's largest loading is positive."""
+        signs = np.sign(self.loadings[np.abs(self.loadings).argmax(axis=0), range(len(self.material))])
+        return TermAxes(self.loadings * signs, self.material, self.seen * signs, self.kept * signs)
 
 
 @dataclass(frozen=True)
 class Shrunken:
-    """In the responses' own units. One that has no plain estimate is NaN."""
+    """One effect of r responses, in their own units. One that has no plain estimate is NaN."""
 
     estimate: Array  # (r,)
     std_err: Array
     lfsr: Array
-    loadings: Array  # (r, K): each response's correlation with the axes
-    material: Array  # (K,), as in `Posterior`, and so are the next two
-    seen: Array
-    kept: Array
-    weight: Array  # (): of the shrunken estimates against the plain ones
-    n_units: Array  # ()
+    sampled: Array  # the sampler's share. Its `std_err` allows for few df; the rest needs the t law
+    axes: TermAxes
+    weight: float  # of the shrunken estimates against the plain ones
+    n_units: float
+    trust: float = 0.0  # the envelope's share
 
     @classmethod
     def blank(cls, r: int) -> "Shrunken":
-        estimate, std_err, lfsr = np.full((3, r), np.nan)
-        material, seen, kept = np.zeros((3, 0))
-        return cls(estimate, std_err, lfsr, np.zeros((r, 0)), material, seen, kept, np.array(0.0), np.array(0.0))
+        estimate, std_err, lfsr, sampled = np.full((4, r), np.nan)
+        return cls(estimate, std_err, lfsr, sampled, TermAxes(np.zeros((r, 0)), *np.zeros((3, 0))), 0, 0)
 
-    def among(self, places: Array, r: int) -> "Shrunken":
-        """With these responses at `places` among r."""
-        found = dict(vars(self))
-        for name in ("estimate", "std_err", "lfsr", "loadings"):
-            found[name] = np.full((r, *found[name].shape[1:]), np.nan)
-            found[name][places] = getattr(self, name)
-        return Shrunken(**found)
+    def among(self, places: Array, others: "Shrunken") -> "Shrunken":
+        """With these responses at `places` among the others."""
+
+        def placed(values: Array, whole: Array) -> Array:
+            whole = whole.copy()
+            whole[places] = values
+            return whole
+
+        loadings = placed(self.axes.loadings, np.full((len(others.lfsr), len(self.axes.material)), np.nan))
+        return replace(
+            self,
+            estimate=placed(self.estimate, others.estimate),
+            std_err=placed(self.std_err, others.std_err),
+            lfsr=placed(self.lfsr, others.lfsr),
+            sampled=placed(self.sampled, others.sampled),
+            axes=self.axes._replace(loadings=loadings),
+        )
 
 
-def shrink(
-    estimate: Array, std_err: Array, df: Array, directions: Array, rng: np.random.Generator, use_axes: bool = True
-) -> Shrunken:
-    """`directions` are the (r, n) influence of n like units, with rows of length one."""
-    (r, n), usual = directions.shape, np.median(df)
-    # A response's sign is put into its unit, and the responses are sorted, so that neither changes a random draw.
-    unit = (
-        std_err
-        * np.maximum(critical_value(_TAIL, df) / critical_value(_TAIL, usual), 1)
-        * np.where(estimate < 0, -1, 1)
-    )
-    order = np.argsort(estimate / unit, kind="stable")
-    estimate, std_err, unit = estimate[order], std_err[order], unit[order]
-    axes = find_axes(directions[order] * np.sign(unit)[:, None]) if use_axes else Axes(np.zeros((r, 0)), np.ones(r), 0)
-    posterior = sample(estimate / unit, axes, min(usual, n) if use_axes else usual, rng)
-    weight = MOST_WEIGHT * np.interp(r, RESPONSES, (0, 1)) * np.interp(n, UNITS, (0, 1))
-    change = posterior.mean * unit - estimate
-    variance = weight * (posterior.sd * unit) ** 2 + (1 - weight) * (std_err**2 + weight * change**2)
-    estimate, loadings = estimate + weight * change, axes.loadings * np.sign(unit)[:, None]
-    lfsr = np.clip(1 - np.where(estimate / unit >= 0, posterior.positive, posterior.negative), 0, 1)
-    signs = np.sign(loadings[np.abs(loadings).argmax(axis=0), range(loadings.shape[1])])
-    along = posterior.material, posterior.seen * signs, posterior.kept * signs
-    return Shrunken(
-        estimate, np.sqrt(variance), lfsr, loadings * signs, *along, np.array(weight), np.array(float(n))
-    ).among(order, r)
+def shrink(evidence: Evidence, seed: int) -> list[Shrunken]:
+    """For each of the m effects. They are taken together if every response has all or none of them."""
+    (m, r), plain = evidence.plain.estimate.shape, evidence.plain
+    is_known = (plain.std_err > 0) & (plain.df > 0) & np.isfinite(plain.estimate)
+    if not is_known.any():
+        return [Shrunken.blank(r)] * m
+    rows, known = np.arange(m), np.flatnonzero(is_known[0])
+    if np.any(is_known != is_known[0]) or few.whitened(plain := plain.take(rows, known)) is None:
+        return [shrink(evidence.take(np.array([i]), np.arange(r)), seed)[0] for i in rows]
+    usual = np.median(plain.df, axis=1, keepdims=True)
+    widening = np.maximum(critical_value(_TAIL, plain.df) / critical_value(_TAIL, usual), 1)
+    alike = np.flatnonzero(widening.max(axis=0) <= max(_MOST_WIDENING, widening.max(axis=0).min()))
+    parts = _together(evidence.take(rows, known[alike]), widening[:, alike], usual[:, 0], seed)
+
+    # With few units, an error that happens to be small passes for an effect. So does a singular fit's excess of df.
+    df = np.minimum(plain.df, max(evidence.n_units - 2, 1))
+    adjusted = stats.false_discovery_control(two_sided_pvalue(plain.estimate / plain.std_err, df), axis=1)
+    floors = adjusted * np.interp(np.minimum(evidence.n_units, usual + 2), GUARDED_UNITS, (1, 0))
+    found = []
+    for part, estimate, errors, own, floor in zip(parts, plain.estimate, plain.std_err, adjusted, floors):
+        part = part.among(alike, replace(part, estimate=estimate, std_err=errors, lfsr=own, sampled=0 * own))
+        found.append(replace(part, lfsr=np.maximum(part.lfsr, floor)).among(known, Shrunken.blank(r)))
+    return found
+
+
+def _together(evidence: Evidence, widening: Array, df: Array, seed: int) -> list[Shrunken]:
+    """For known effects, with the (m, r) `widening` of their errors to the (m,) usual `df`."""
+    plain, (m, r) = evidence.plain, widening.shape
+    learnt = 0.0 if evidence.influence is None else float(np.interp(np.log(r), np.log(RESPONSES), (0, 1)))
+    beliefs, shares, sampled, fixed_df = [], [], np.zeros(m), max(min(np.median(df), evidence.n_units - 1), 1)
+    if learnt < 1:
+        belief, axes = _by_fixed_prior(evidence, widening.mean(axis=0), fixed_df)
+        beliefs, shares = [belief], [1 - learnt]
+    if evidence.influence is not None and learnt > 0:
+        belief, axes, weights = _by_learnt_prior(plain, evidence.influence, widening, df, seed)
+        beliefs, shares, sampled = [*beliefs, belief], [*shares, learnt], learnt * weights
+    trust, weights = 0.0, (1 - learnt) * MOST_WEIGHT * (r > 1) + sampled
+    if evidence.enveloped is not None and (white := few.whitened(evidence.enveloped)) is not None:
+        beliefs.append(few.in_envelope(evidence.enveloped, white, evidence.u, fixed_df))
+        trust = evidence.trust
+        shares = [*((1 - trust) * share for share in shares), trust]
+    belief = Belief.average(beliefs, shares)
+    lfsr = np.clip(1 - np.where(belief.mean >= 0, belief.positive, belief.negative), 0, 1)
+    errors, sampled = np.sqrt(belief.variance), np.outer((1 - trust) * sampled, np.ones(r))
+    return [
+        Shrunken(belief.mean[i], errors[i], lfsr[i], sampled[i], axes[i].turned(), weights[i], evidence.n_units, trust)
+        for i in range(m)
+    ]
+
+
+def _by_fixed_prior(evidence: Evidence, widening: Array, df: float) -> tuple[Belief, list[TermAxes]]:
+    plain = evidence.plain
+    white = few.whitened(replace(plain, covariance=plain.covariance * widening[:, None, None] ** 2))
+    assert white is not None
+    between = few.correlation(white, evidence.root, df)
+    belief, chance = few.posterior(plain, white, between, df)
+    belief = belief.tempered(plain, float(len(between) > 1))  # one response has nothing to borrow
+    values, vectors = np.linalg.eigh(between)
+    order = np.argsort(-values)[: min(np.count_nonzero(values > 1), len(values) // 2)]
+    roots, vectors = np.sqrt(values[order]), vectors[:, order]
+    seen, kept = (one / plain.std_err @ vectors / roots for one in (plain.estimate, belief.mean))
+    return belief, [TermAxes(vectors * roots, np.full(len(order), chance), *along) for along in zip(seen, kept)]
+
+
+def _by_learnt_prior(
+    plain: Effects, influence: Influence, widening: Array, df: Array, seed: int
+) -> tuple[Belief, list[TermAxes], Array]:
+    """Each of the m effects by itself. The (m,) weights against the plain estimates come last."""
+    moments, found, weights = np.empty((4, *widening.shape)), [], np.empty(len(df))
+    for i, estimate in enumerate(plain.estimate):
+        # A response's sign is put into its unit, and the responses are sorted, so that neither changes a random draw.
+        unit = plain.std_err[i] * widening[i] * np.where(estimate < 0, -1, 1)
+        order = np.argsort(estimate / unit, kind="stable")
+        own, unit = influence.take(np.array([i]), order).evened(), unit[order]
+        directions = own.pooled(own.pulls[:, 0]) * np.sign(unit)[:, None]
+        axes = find_axes(directions)
+        drawn = sample(estimate[order] / unit, axes, min(df[i], own.n_pooled), np.random.default_rng(seed))
+        signs = np.where(unit > 0, (drawn.positive, drawn.negative), (drawn.negative, drawn.positive))
+        moments[:, i, order] = drawn.mean * unit, (drawn.sd * unit) ** 2, *signs
+        loadings = (axes.loadings * np.sign(unit)[:, None])[np.argsort(order)]
+        found.append(TermAxes(loadings, drawn.material, drawn.seen, drawn.kept))
+        weights[i] = MOST_WEIGHT * np.interp(own.n_pooled, UNITS, (0, 1))
+    return Belief(*moments).tempered(plain, weights[:, None]), found, weights

@@ -1,4 +1,4 @@
-"""Plots of an envelope for many responses."""
+"""Plots of shrunken results."""
 
 from typing import Any
 
@@ -32,7 +32,7 @@ def against_plain(shrinkage: Shrinkage, terms: Names, level: float, ax: Any) -> 
 
 def axes(shrinkage: Shrinkage, term: str | None, ax: Any) -> Figure:
     i = shrinkage.chosen(term)[0]
-    part, names = shrinkage.parts[i], shrinkage.estimates.fitted.design.response_names
+    part, names = shrinkage.parts[i].axes, shrinkage.estimates.fitted.design.response_names
     if not len(part.material):
         raise ValueError(
             f"No axis was found for {shrinkage.labels[i]!r}: the responses are too few, or too little correlated."

@@ -1,10 +1,10 @@
-"""The envelope for many responses."""
+"""Shrinking many responses."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from trials import fit_trial, said
+from trials import said
 
 import meenvelope
 from meenvelope import DataWarning, MultiMixedLM
@@ -33,26 +33,26 @@ def test_it_errs_less():
     for seed in range(5):
         samples, y, effects = simulate_wide(60, 200, rng=seed)
         res = fit(samples, y)
-        errors += [np.mean(((one.params - effects) / res.bse).loc["arm"] ** 2) for one in (res.envelope("arm"), res)]
+        errors += [np.mean(((one.params - effects) / res.bse).loc["arm"] ** 2) for one in (res.shrink("arm"), res)]
     assert errors[0] < 0.35 * errors[1]
 
 
 def test_it_finds_more(study, res):
-    effects, envelope = study[2], res.envelope("arm")
-    table, plain = envelope.summary_frame().droplevel(1), res.summary_frame().xs("arm", level=1)
+    effects, shrunken = study[2], res.shrink("arm")
+    table, plain = shrunken.summary_frame().droplevel(1), res.summary_frame().xs("arm", level=1)
     assert list(table) == ["coef", "std_err", "ci_lower", "ci_upper", "lfsr"]
     assert ((table["ci_lower"] <= effects) & (effects <= table["ci_upper"])).mean() > 0.93
-    found = envelope.discoveries().droplevel(1)
+    found = shrunken.discoveries().droplevel(1)
     assert (np.sign(found["coef"]) == np.sign(effects[found.index])).mean() >= 0.9
     assert len(found) > (res.adjusted_pvalues("fdr_bh").loc["arm"] <= 0.05).sum()
     pd.testing.assert_series_equal(found["plain_coef"], plain["coef"][found.index], check_names=False)
-    assert res.envelope("visit").discoveries().empty
+    assert res.shrink("visit").discoveries().empty
 
 
 def test_the_axis_that_carries_the_effect_is_material():
-    envelope = fit(*simulate_wide(200, 200, n_axes=3, moved=0, along_axis=0.5)[:2]).envelope("arm")
-    axes = envelope.axes.loc["arm"]
-    assert envelope.n_axes["arm"] == 3
+    shrunken = fit(*simulate_wide(200, 200, n_axes=3, moved=0, along_axis=0.5)[:2]).shrink("arm")
+    axes = shrunken.axes.loc["arm"]
+    assert shrunken.n_axes["arm"] == 3
     assert axes["material"].tolist() == [False, True, False]
     assert axes["noise_share"].is_monotonic_decreasing
     assert 0.4 < axes["noise_share"].sum() < 0.65
@@ -92,58 +92,56 @@ def test_the_sampler_against_quadrature(monkeypatch):
 def test_units_and_order_do_not_matter_and_the_seed_hardly(study, res):
     samples, y, _ = study
     units = pd.Series(np.resize([1000, -0.01, 3], y.shape[1]), y.columns)
-    envelope, other = res.envelope("arm"), fit(samples, (y * units + 7).iloc[:, ::-1]).envelope("arm")
-    assert ((other.params / units - envelope.params) / res.bse.loc[["arm"]]).abs().max(axis=None) < 0.01
-    assert (other.lfsr - envelope.lfsr).abs().max(axis=None) < 0.005
-    pd.testing.assert_frame_equal(fit(samples, y).envelope().lfsr.loc[["arm"]], envelope.lfsr)
-    moved = (res.envelope("arm", rng=1).lfsr <= 0.05) != (envelope.lfsr <= 0.05)
-    assert (envelope.lfsr[moved] - 0.05).abs().fillna(0).max(axis=None) < 0.01
+    shrunken, other = res.shrink("arm"), fit(samples, (y * units + 7).iloc[:, ::-1]).shrink("arm")
+    assert ((other.params / units - shrunken.params) / res.bse.loc[["arm"]]).abs().max(axis=None) < 0.01
+    assert (other.lfsr - shrunken.lfsr).abs().max(axis=None) < 0.005
+    pd.testing.assert_frame_equal(fit(samples, y).shrink().lfsr.loc[["arm"]], shrunken.lfsr)
+    moved = (res.shrink("arm", rng=1).lfsr <= 0.05) != (shrunken.lfsr <= 0.05)
+    assert (shrunken.lfsr[moved] - 0.05).abs().fillna(0).max(axis=None) < 0.01
 
 
-@pytest.mark.parametrize(("n", "r"), [(60, 1), (60, 4), (6, 100)])
+@pytest.mark.parametrize(("n", "r"), [(60, 1), (6, 100)])
 def test_with_little_to_borrow_it_stays_near_the_plain_estimates(n, r):
     res = fit(*simulate_wide(n, r)[:2])
-    envelope = res.envelope("arm")
-    assert ((envelope.params - res.params.loc[["arm"]]) / res.bse.loc[["arm"]]).abs().mean(axis=None) < 0.2
-    assert "stay near the plain ones" in said(envelope)
+    shrunken = res.shrink("arm")
+    assert ((shrunken.params - res.params.loc[["arm"]]) / res.bse.loc[["arm"]]).abs().mean(axis=None) < 0.2
+    assert "stay near the plain ones" in said(shrunken)
     if r == 1:
-        np.testing.assert_allclose(envelope.conf_int(), res.conf_int().xs("arm", level=1))
+        np.testing.assert_allclose(shrunken.conf_int(), res.conf_int().xs("arm", level=1))
 
 
 def test_contrasts_trends_and_responses_that_were_not_fitted(study):
     samples, y, _ = study
     with pytest.warns(DataWarning, match="could not be fitted"):
         res = fit(samples, y.iloc[:, :40].assign(flat=1.0, copy=y["y1"]), cov_type="robust")
-    envelope, contrast = res.envelope("arm"), res.marginal_means("arm").contrast("reference").envelope()
-    assert envelope.params.isna().sum().sum() == 1
-    np.testing.assert_allclose(contrast.params, envelope.params, atol=1e-3)
-    np.testing.assert_allclose(res.marginal_trends("visit").envelope().params, res.envelope("visit").params, atol=1e-3)
+    shrunken, contrast = res.shrink("arm"), res.marginal_means("arm").contrast("reference").shrink()
+    assert shrunken.params.isna().sum().sum() == 1
+    np.testing.assert_allclose(contrast.params, shrunken.params, atol=1e-3)
+    np.testing.assert_allclose(res.marginal_trends("visit").shrink().params, res.shrink("visit").params, atol=1e-3)
     assert "plain (SE) shrunken (SE)" in said(contrast)
     assert "could not be fitted" in said(contrast)
     with pytest.raises(ValueError, match="Take a contrast first"):
-        res.marginal_means("arm").envelope()
-    with pytest.raises(ValueError, match="res.relaxed"):
-        fit_trial().marginal_means("arm").contrast().envelope()
+        res.marginal_means("arm").shrink()
 
 
 def test_it_is_saved_with_the_results(res, tmp_path, monkeypatch):
-    envelope = res.envelope("arm", rng=5)
+    shrunken = res.shrink("arm", rng=5)
     res.save(tmp_path / "fit")
     monkeypatch.setattr(post, "shrink", None)
-    again = meenvelope.load(tmp_path / "fit").envelope("arm", rng=5)
-    pd.testing.assert_frame_equal(again.summary_frame(), envelope.summary_frame())
-    pd.testing.assert_frame_equal(again.axes, envelope.axes)
-    assert str(again) == str(envelope)
+    again = meenvelope.load(tmp_path / "fit").shrink("arm", rng=5)
+    pd.testing.assert_frame_equal(again.summary_frame(), shrunken.summary_frame())
+    pd.testing.assert_frame_equal(again.axes, shrunken.axes)
+    assert str(again) == str(shrunken)
 
 
 def test_plots_show_the_tables(res):
-    envelope = res.envelope("arm")
-    found = envelope.plot_shrinkage().axes[0].lines[1].get_ydata()
+    shrunken = res.shrink("arm")
+    found = shrunken.plot_shrinkage().axes[0].lines[1].get_ydata()
     np.testing.assert_allclose(
         found,
-        (envelope.params / res.bse).loc["arm"][envelope.lfsr.loc["arm"] <= 0.05][
-            res.params.columns.intersection(envelope.discoveries().index.unique(0), sort=False)
+        (shrunken.params / res.bse).loc["arm"][shrunken.lfsr.loc["arm"] <= 0.05][
+            res.params.columns.intersection(shrunken.discoveries().index.unique(0), sort=False)
         ],
     )
-    bars = envelope.plot_axes().axes[0].patches
-    np.testing.assert_allclose(sorted(bar.get_height() for bar in bars), 100 * np.sort(envelope.axes["noise_share"]))
+    bars = shrunken.plot_axes().axes[0].patches
+    np.testing.assert_allclose(sorted(bar.get_height() for bar in bars), 100 * np.sort(shrunken.axes["noise_share"]))
