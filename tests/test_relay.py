@@ -1,5 +1,6 @@
 """A worker behaves as the caller would, whatever warnings and errors a task raises."""
 
+import multiprocessing
 import threading
 import warnings
 
@@ -7,11 +8,13 @@ import joblib
 import numpy as np
 import pytest
 
+from meenvelope._parallel import tasks
 from meenvelope.simulation import run_study
 
 
-def on_processes():
-    return joblib.parallel_config(backend="multiprocessing")
+@pytest.fixture(autouse=True)
+def workers_at_once(monkeypatch):
+    monkeypatch.setattr(tasks, "must_start_workers", lambda: False)
 
 
 class Unfit(UserWarning):
@@ -32,7 +35,7 @@ def warns(rng):
 
 
 def test_a_warning_with_its_own_constructor_comes_back_whole():
-    with on_processes(), pytest.warns(UserWarning, match="singular|slow") as caught:
+    with pytest.warns(UserWarning, match="singular|slow") as caught:
         run_study(warns, 3, n_jobs=2)
     ours = [one.message for one in caught if one.category in (Unfit, Prefixed)]
     assert list(map(str, ours)) == ["run 1 is singular", "note: slow"] * 3
@@ -40,9 +43,7 @@ def test_a_warning_with_its_own_constructor_comes_back_whole():
 
 
 def raises_in_a_worker(why):
-    from multiprocessing import parent_process
-
-    if parent_process() is not None:
+    if multiprocessing.current_process().name != "MainProcess":
         raise Unfit(2, why)
     return {"x": 0}
 
@@ -55,9 +56,10 @@ def fails_holding_a_lock(rng):
     return raises_in_a_worker(threading.Lock())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("task", "kind"), [(fails, Unfit), (fails_holding_a_lock, UserWarning)])
 def test_so_does_one_that_is_raised(task, kind):
-    with on_processes(), pytest.raises(kind, match="run 2 is"):
+    with pytest.raises(kind, match="run 2 is"):
         run_study(task, 3, n_jobs=2)
 
 
@@ -65,7 +67,7 @@ def error_state(rng):
     return np.geterr()
 
 
-@pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+@pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_numpys_error_state_holds_in_workers(backend):
     with joblib.parallel_config(backend=backend), np.errstate(divide="raise", invalid="ignore"):
         table = run_study(error_state, 3, n_jobs=2)

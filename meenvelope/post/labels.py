@@ -114,10 +114,14 @@ class _Labels:
         if level is None:
             return name * (name != operand)
         factor = inner[1] if (inner := _FACTOR.fullmatch(operand)) else operand
-        if level not in self._known_levels(factor):  # under full-rank coding patsy writes no prefix
-            level = re.sub(r"^[TSHD]\.", "", level)
+        prefix = ""
+        if re.match(r"[TSHD]\.", level) and level not in self._known_levels(factor):  # full-rank coding has none
+            prefix, level = level[:2], level[2:]
         shown = self.level(factor, level)
-        return f"{factor if name == operand else name} [{shown}]" * ((name, shown) != (operand, level))
+        if (name, shown) == (operand, level):
+            return ""
+        # Other codings keep their mark, or they would read as differences from a reference.
+        return f"{factor if name == operand else name} [{prefix.removeprefix('T.')}{shown}]"
 
     def _known_levels(self, factor: str) -> dict[str, str]:
         """Those in the data, with their printed names."""

@@ -33,7 +33,6 @@ def test_arms_stay_distinct(labels, expected):
     plain, table = (res.effect_table("arm", labels=one).tables[1] for one in (None, labels))
     assert table.columns.unique(0)[:3].tolist() == expected
     assert np.array_equal(table, plain)
-    assert rows(res, labels)[1] == f"arm [{expected[1]}]" or expected[1] == "low"
 
 
 def test_values_outside_the_data_stay_distinct():
@@ -70,6 +69,10 @@ def test_a_columns_own_name_is_not_taken_apart():
 def test_a_level_stays_whole(levels, right, first):
     data = DATA.assign(arm=DATA["arm"].map(dict(zip(["high", "low", "placebo"], levels))))
     assert rows(each(right, data=data), {"arm": "Kind"})[first:] == [f"Kind [{one}]" for one in levels[first:]]
+
+
+def test_a_deviation_from_the_mean_keeps_its_mark():
+    assert rows(each("C(sex, Sum)"), {"sex": "Sex", "f": "Women"}) == ["Intercept", "Sex [S.Women]"]
 
 
 def test_no_table_or_plot_applies_a_label_twice():

@@ -99,4 +99,4 @@ def test_compact_tables_have_a_row_for_each_response():
         f"{adjusted:.3f}",
     ]
     assert "simultaneous, by Bonferroni's" in " ".join(str(contrasts).split())
-    assert "Not adjusted for the number of responses" in str(res.marginal_means("sex").contrast(adjust="holm"))
+    assert "Not adjusted for the number of responses" in str(res.marginal_means("sex").contrast())
