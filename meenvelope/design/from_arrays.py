@@ -55,11 +55,11 @@ def design_from_arrays(
         q = 0
     q = q if exog_re is None else given[2].width
     check_size(len(index), given[0].width, {"exog": given[1].width}, {"exog_re": q})
-    rows = RowFilter(index, missing)
+    grouping = Grouping([Factor(one.name, {one.name: one}, in_data=False) for one in ids])
+    rows = RowFilter(index, missing, subjects=grouping.subjects)
     parts = [_read(matrix, index, prefix) for matrix, prefix in zip(given, "yxz")]
     if exog_re is None:
         parts.append(Columns(np.ones((len(index), q)), ("Intercept",) * q))
-    grouping = Grouping([Factor(one.name, {one.name: one}, in_data=False) for one in ids])
     sources = {"time": time, "residual_by": residual_by, "weights": weights, "heteroscedastic": heteroscedastic}
     columns = {key: align(values, index, key) for key, values in sources.items() if values is not None}
     doubts = _doubts_about_order({"endog": endog, "exog": exog, "groups": groups, "exog_re": exog_re, **sources}, index)

@@ -77,10 +77,10 @@ def design_and_rows(
     sources = Sources.of(columns, table)
     columns = {key: take(values, selected).rename(sources.label(key, values)) for key, values in columns.items()}
     covariation = Covariation(residual, re_structure, **columns)
-    rows = RowFilter(table.index if subset is None else table.index[selected], missing, len(table) - len(selected))
+    index = table.index if subset is None else table.index[selected]
+    rows = RowFilter(index, missing, len(table) - len(selected), grouping.subjects)
     raw = {name: take(scope.column(name), selected) for name in columns_of(expressions, tuple(expressions))}
     raw |= {} if response_by is None else {response_by: take(table[response_by], selected)}
-    index = rows.index
     doubts = table.doubts_about_shift(
         [*raw, *(name for name in (*grouping.missing, time) if isinstance(name, str) and name in table)]
     )

@@ -39,12 +39,19 @@ class Grouping:
     def missing(self) -> dict[str, Array]:
         return {name: codes < 0 for name, (codes, _) in self._coded.items()}
 
+    def _codes(self, factor: Factor) -> Array:
+        codes = [self._coded[name][0] for name in factor.ids]
+        return codes[0] if len(codes) == 1 else np.where(np.min(codes, axis=0) < 0, -1, number_rows(codes))
+
+    @property
+    def subjects(self) -> Array | None:
+        """A code for each row's subject, if the model has any. A missing id is -1."""
+        factors = self._factors if self._subject is None else [self._factors[self._subject]]
+        return max(map(self._codes, factors), key=lambda codes: codes.max(initial=0), default=None)
+
     def within_subject(self) -> list[tuple[str, Array]]:
         """The factors that lie in the subject, or all if none is named, the coarsest first. A missing id is -1."""
-        found = []
-        for factor in self._factors:
-            codes = [self._coded[name][0] for name in factor.ids]
-            found.append((factor.name, np.where(np.min(codes, axis=0) < 0, -1, number_rows(codes))))
+        found = [(factor.name, self._codes(factor)) for factor in self._factors]
         if self._subject is not None:
             subject = found[self._subject][1]
             found = [(name, one) for name, one in found if pd.Series(subject).groupby(one).nunique().loc[0:].max() == 1]

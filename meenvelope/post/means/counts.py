@@ -1,5 +1,7 @@
 """How many subjects were observed, for each response and each cell of a table."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -8,7 +10,7 @@ from meenvelope._typing import Array
 from meenvelope.design.separate.cells import indicators
 from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
 from meenvelope.post.means.estimates import MOST_VISITS, Estimates
-from meenvelope.post.means.variables import Variables
+from meenvelope.post.means.variables import Variable, Variables
 
 
 def sums(fitted: AnyFit, columns: sparse.csr_array) -> sparse.csr_array:
@@ -34,18 +36,32 @@ def totals(fitted: AnyFit) -> tuple[Array, Array]:
     return sums(fitted, indicators(cell, 1)).toarray()[:, 0], _subjects(fitted, cell, 1)[:, 0]
 
 
+def _codes(variable: Variable, levels: list[Any]) -> Array | None:
+    """(N,): each row's place among the levels, or -1. None for a covariate whose rows are not at those values."""
+    codes = pd.Index(levels).get_indexer(variable.column)
+    if variable.codes is None and (variable.column.nunique() > MOST_VISITS or len(set(codes) - {-1}) < len(levels)):
+        return None
+    return codes
+
+
 def in_cells(means: Estimates) -> tuple[Array, list[str]]:
     """(r, cells); and the covariates that are disregarded, since the rows are not at the table's values of them."""
     variables, shape = Variables(means.fitted.design), [len(axis.levels) for axis in means.axes]
     cell, disregarded = np.zeros(len(variables.design.x), dtype=np.intp), []
     for i, axis in enumerate(means.axes):
-        variable = variables.all[axis.name]
-        codes = pd.Index(axis.levels).get_indexer(variable.column)
-        if variable.codes is None and (variable.column.nunique() > MOST_VISITS or len(set(codes) - {-1}) < shape[i]):
+        if (codes := _codes(variables.all[axis.name], axis.levels)) is None:
             disregarded.append(axis.name)
             shape[i] = 1
         else:
             cell = np.where((cell < 0) | (codes < 0), -1, cell * shape[i] + codes)
+    variables.set_values(means.at)
+    for name, variable in variables.all.items():
+        if not variable.is_given or name in (axis.name for axis in means.axes):
+            continue
+        if (codes := _codes(variable, variable.values.tolist())) is not None:
+            cell = np.where(codes < 0, -1, cell)
+        elif variable.column.groupby(variables.design.group).nunique().max() > 1:  # a time, not an age to adjust to
+            disregarded.append(name)
     found = _subjects(means.fitted, cell, int(np.prod(shape))).reshape(-1, *shape)
     return np.broadcast_to(found, (len(found), *(len(axis.levels) for axis in means.axes))).reshape(
         len(found), -1
