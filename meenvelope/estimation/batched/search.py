@@ -1,6 +1,6 @@
 """Newton's method for all the responses of a batch together."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,8 +17,6 @@ _MOST_STEPS, _BACKTRACKS = 100, 12
 _REACH = 0.5  # of the size of L: a longer step leaves the range in which the deviance is near its parabola
 _FLAT = 1e-7  # a curvature below this is rounding
 _NEAR = 0.3  # a relative change of covariance within which no second maximum lies
-
-Start = tuple[Array, Array | bool]  # a point or one for each response, and the responses to try it for
 
 
 @dataclass(frozen=True)
@@ -96,7 +94,7 @@ def _is_near(pattern: Pattern, points: Array, others: Array) -> Array:
     return np.maximum(by_terms, 2 * np.abs(pattern.split(points - others)[0]).max(axis=1, initial=0)) < _NEAR
 
 
-def descend(objective: Objective, points: Array, known: Minima | None = None) -> Minima:
+def _descend(objective: Objective, points: Array, known: Minima | None) -> Minima:
     """From starts to the nearest minima. A descent that heads for a `known` one is given up."""
     points, active, pattern = points.copy(), np.arange(len(points)), objective.pattern
     deviance, converged = np.full(len(points), np.nan), np.zeros(len(points), dtype=bool)
@@ -133,16 +131,33 @@ def descend(objective: Objective, points: Array, known: Minima | None = None) ->
     return Minima(points, deviance, converged)
 
 
-def maximize(objective: Objective, starts: Iterable[Start], is_wanted: Array | bool = True) -> Minima:
-    """Each wanted response's highest maximum."""
-    count, pattern = len(objective.data), objective.pattern
-    points = np.zeros((count, pattern.n_serial + pattern.q**2))
-    best = Minima(points, np.full(count, np.inf), np.full(count, not pattern.size) & is_wanted)
-    for start, is_tried in starts if pattern.size else ():
-        if len(tried := np.flatnonzero(np.broadcast_to(is_tried & is_wanted, count))):
+class Search:
+    """Keeps the `best` minimum so far of each response that is wanted."""
+
+    def __init__(self, objective: Objective, is_wanted: Array | bool = True) -> None:
+        count, pattern = len(objective.data), objective.pattern
+        self._objective, self._is_wanted = objective, np.broadcast_to(is_wanted, count)
+        points = np.zeros((count, pattern.n_serial + pattern.q**2))
+        self.best = Minima(points, np.full(count, np.inf), self._is_wanted & (not pattern.size))
+
+    def deviance_at(self, points: Array) -> Array:
+        """(B,), at one point or at one for each response."""
+        return np.nan_to_num(self._objective(np.broadcast_to(points, self.best.points.shape)).deviance, nan=np.inf)
+
+    def descend_from(self, points: Array, is_tried: Array | bool = True) -> None:
+        best = self.best
+        if best.points.size and len(tried := np.flatnonzero(is_tried & self._is_wanted)):
             known = take(best, tried) if np.isfinite(best.deviance[tried]).any() else None
-            found = descend(objective.take(tried), np.broadcast_to(start, points.shape)[tried], known)
+            found = _descend(self._objective.take(tried), np.broadcast_to(points, best.points.shape)[tried], known)
             wins = found.deviance < best.deviance[tried] - _NEGLIGIBLE_GAIN
             for name, values in vars(found).items():
                 vars(best)[name][tried[wins]] = values[wins]
-    return best
+
+    def descend_from_dips(self, grid: Array) -> Array:
+        """From the lowest point of a grid, and others below their neighbours. Gives the (points, B) deviances."""
+        trials = np.array([self.deviance_at(point) for point in grid])
+        lowest, padded = trials.argmin(axis=0), np.pad(trials, [(1, 1), (0, 0)], constant_values=np.inf)
+        self.descend_from(grid[lowest])
+        for i, point in enumerate(grid):
+            self.descend_from(point, (trials[i] < np.minimum(padded[i], padded[i + 2])) & (lowest != i))
+        return trials

@@ -1,32 +1,20 @@
 """Where the searches of a batch begin. Few subjects or an outlier can give several maxima."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.batched.profile import Pattern
-from meenvelope.estimation.batched.search import Objective, Start
+from meenvelope.estimation.batched.search import Minima, Objective, Search
 
 _GRID = (0.15, 0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 300.0)  # sizes of L, in units of a typical subject's own standard error
 _LARGE, _ALONE = 5, 2.0  # rival starts: the place in the grid of a large one, and the size of one of rank one
 _RIVAL_GAP = 4.0  # in deviance: a point of the grid this near the best may lie beside a higher maximum
+_SWITCH_GAP = 12.0  # the same with one variance switched on or off, where the others have yet to make up for it
 _CORRELATIONS = (0.1, 0.5, 0.85, 0.98)  # between successive visits: the grid where there are no random terms
-_RIVAL_CORRELATIONS, _NEGATIVE = (0.3, 0.8), -0.5  # as in the joint model's search
-
-
-def _along(objective: Objective, grid: Array) -> Array:
-    """(points, B) deviances."""
-    found = [objective(np.tile(point, (len(objective.data), 1))).deviance for point in grid]
-    return np.nan_to_num(found, nan=np.inf)
-
-
-def _dips(grid: Array, trials: Array) -> Iterator[Start]:
-    """The lowest point along a grid, and then the others that are below their neighbours."""
-    best, padded = trials.argmin(axis=0), np.pad(trials, [(1, 1), (0, 0)], constant_values=np.inf)
-    yield grid[best], True
-    for i, point in enumerate(grid):
-        yield point, (trials[i] < np.minimum(padded[i], padded[i + 2])) & (best != i)
+_RIVAL_CORRELATIONS, _NEGATIVE = (0.3, 0.8), -0.8  # with random terms, each may lie beside a maximum of its own
 
 
 def _of_rank_one(pattern: Pattern) -> Iterator[Array]:
@@ -38,15 +26,16 @@ def _of_rank_one(pattern: Pattern) -> Iterator[Array]:
             yield root
 
 
-def factor_starts(objective: Objective) -> Iterator[Start]:
-    grid = np.multiply.outer(_GRID, np.eye(objective.pattern.q).ravel())
-    yield from _dips(grid, trials := _along(objective, grid))
-    if objective.pattern.q == 1:
-        yield np.zeros(1), trials[0] < trials.min(axis=0) + _RIVAL_GAP
-        return
-    yield grid[_LARGE], trials.argmin(axis=0) < _LARGE
-    for root in _of_rank_one(objective.pattern):
-        yield root.ravel(), True
+def maximize_one_factor(objective: Objective) -> Minima:
+    search, q = Search(objective), objective.pattern.q
+    trials = search.descend_from_dips(grid := np.multiply.outer(_GRID, np.eye(q).ravel())) if q else np.zeros(0)
+    if q == 1:
+        search.descend_from(np.zeros(1), trials[0] < trials.min(axis=0) + _RIVAL_GAP)
+    elif q:
+        search.descend_from(grid[_LARGE], trials.argmin(axis=0) < _LARGE)
+        for root in _of_rank_one(objective.pattern):
+            search.descend_from(root.ravel())
+    return search.best
 
 
 def point_at(objective: Objective, correlation: float, root: Array | float) -> Array:
@@ -55,20 +44,26 @@ def point_at(objective: Objective, correlation: float, root: Array | float) -> A
     return np.append(serial.start(correlation) if serial else [], root)
 
 
-def dense_starts(objective: Objective, first: Array | None = None) -> Iterator[Start]:
+def maximize_dense(objective: Objective, is_wanted: Array, first: Array | None = None) -> Minima:
     """`first` has (B, any) points near the maxima, if such are known."""
-    pattern, serial, (low, high) = objective.pattern, objective.data.serial, _RIVAL_CORRELATIONS
+    search, pattern, serial = Search(objective, is_wanted), objective.pattern, objective.data.serial
+    low, high = _RIVAL_CORRELATIONS
     if first is None:
         pairs = [(low, size) for size in _GRID[1::2]] if pattern.q else [(one, 0) for one in _CORRELATIONS]
-        grid = np.array([point_at(objective, *pair) for pair in pairs])
-        yield from _dips(grid, _along(objective, grid))
+        search.descend_from_dips(np.array([point_at(objective, *pair) for pair in pairs]))
     else:
-        yield first, True
-    if serial and serial.shape.needs_negative_start:
-        yield point_at(objective, _NEGATIVE, 1.0), True
-    if serial and serial.shape.size > 1 and pattern.q:  # a slow decay can stand in for a random intercept
-        yield point_at(objective, high, _GRID[0]), True
-    if pattern.q and pattern.size > 1:
-        yield point_at(objective, low, _GRID[_LARGE]), True
-    for root in _of_rank_one(pattern) if pattern.q > 1 else ():
-        yield point_at(objective, low, root), True
+        search.descend_from(first)
+    if serial and serial.shape.size > 1 and (pattern.q or serial.shape.needs_negative_start):
+        with suppress(np.linalg.LinAlgError):  # or the point is NaN, if the shape has no such correlation
+            search.descend_from(point_at(objective, _NEGATIVE, 1.0))
+    if pattern.size == pattern.q and not serial:  # only variances, whose maxima differ in which of them are zero
+        for term in range(pattern.q):
+            points, place = np.abs(search.best.points), term * (pattern.q + 1)
+            points[:, place] = np.where(points[:, place] < _GRID[0], np.maximum(points.max(axis=1), _ALONE), 0)
+            search.descend_from(points, search.deviance_at(points) < search.best.deviance + _SWITCH_GAP)
+    elif pattern.q:
+        if serial and serial.shape.size > 1:  # a slow decay can stand in for a random intercept
+            search.descend_from(point_at(objective, high, _GRID[0]))
+        for root in (_GRID[_LARGE], *(_of_rank_one(pattern) if pattern.q > 1 else ())):
+            search.descend_from(point_at(objective, low, root))
+    return search.best

@@ -48,6 +48,12 @@ class SubjectUnits:
             information = solved @ transposed(shifts.reshape(solved.shape))
             yield information.swapaxes(0, 1), np.sum(chunk.rows >= 0, axis=1) / len(self._working.y)
 
+    def information_times(self, changes: Array) -> Iterator[Array]:
+        """(C, b, kr), for (b, kr) changes of B."""
+        for chunk in subject_chunks(self._working, self._estimate, len(changes)):
+            shifts = chunk.mean_shifts(changes.reshape(-1, *self._working.coordinates.offset.shape))
+            yield (transposed(chunk.precision.bucket.x) @ chunk.precision.solve(shifts)).reshape(-1, *changes.shape)
+
 
 class ClusterUnits:
     """The same for the outermost clusters, each of which is evaluated as a study of its own."""
@@ -85,6 +91,9 @@ class ClusterUnits:
     def shares(self, changes: Array) -> Iterator[tuple[Array, Array]]:
         for part, information in zip(self._parts, self._information()):
             yield changes[:, None] @ information @ transposed(changes)[:, None], self._row_shares[part]
+
+    def information_times(self, changes: Array) -> Iterator[Array]:
+        return (changes @ information for information in self._information())
 
 
 Units = SubjectUnits | ClusterUnits

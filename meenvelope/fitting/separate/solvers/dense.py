@@ -15,8 +15,8 @@ from meenvelope.estimation.batched.dense import ClusterProfile, DenseProfile, Ta
 from meenvelope.estimation.batched.layout import Layout
 from meenvelope.estimation.batched.moments import BatchRows, WorkingBatch
 from meenvelope.estimation.batched.profile import Pattern
-from meenvelope.estimation.batched.search import Objective, maximize
-from meenvelope.estimation.batched.starts import dense_starts
+from meenvelope.estimation.batched.search import Objective
+from meenvelope.estimation.batched.starts import maximize_dense
 from meenvelope.estimation.rows.grouping import distinct_rows, rows_by_group
 from meenvelope.estimation.rows.working import LevelRows
 from meenvelope.fitting.separate.solution import NOT_CONVERGED, Solution
@@ -28,7 +28,7 @@ from meenvelope.fitting.structures import serial_of
 from meenvelope.inference.separate.fits import DenseFits
 
 _MOST_SLOTS, _MOST_EFFECTS = 16, 128  # beyond these the engine's sparse algebra is quicker
-_BLOCK_CELLS = 2**19  # of a block's largest arrays together
+_BLOCK_CELLS = 2**20  # of a block's largest arrays together
 
 
 def _layout(design: Design, owner: Array, rows: Array) -> Layout:
@@ -151,8 +151,7 @@ class DenseSolver:
         solution.reason[solution.is_fitted] = NOT_CONVERGED
         with np.errstate(all="ignore"):
             for places, batch in self._batches(slab, left, gaps):
-                found = maximize(batch.objective, dense_starts(batch.objective), ~batch.is_suspect())
-                batch.record(found, solution, places)
+                batch.record(maximize_dense(batch.objective, ~batch.is_suspect()), solution, places)
         return EngineSolver(self.design, self.reml).finish(slab, solution)
 
     def parts(self, slab: Slab, solution: Solution) -> list[tuple[Array, Part]]:
@@ -173,7 +172,7 @@ class DenseSolver:
             found = Solution.blank(self.design, own := slab.take(places * 0))
             with np.errstate(all="ignore"):
                 batch = DenseBatch(self.design, own, self.reml, gap[places * 0], some)
-                starts = dense_starts(batch.objective, batch.points(solution))
-                batch.record(maximize(batch.objective, starts, ~is_unidentified(batch.objective)), found, places)
+                minima = maximize_dense(batch.objective, ~is_unidentified(batch.objective), batch.points(solution))
+                batch.record(minima, found, places)
             parts.append(replace(found, n_rows=some @ counts, n_subjects=some @ (counts > 0)))
         return Solution.joined(parts, np.arange(len(copies)))

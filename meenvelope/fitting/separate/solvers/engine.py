@@ -181,9 +181,7 @@ class _OneResponse:
         return self._by_unit(self._units.mean_scores())
 
     def shares(self, directions: Array) -> Array:
-        k = len(self._root)
-        changes = np.vstack([np.eye(k), directions[0, :, :k] @ self._root.T])
-        return self._by_unit(one[0, :, k:, :k].copy() for one, _ in self._units.shares(changes[None]))
+        return self._by_unit(self._units.information_times(directions[0, :, : len(self._root)] @ self._root.T))
 
     def effects(self) -> list[Array]:
         return [self._by_cluster(depth, one)[None] for depth, one in enumerate(self._fit.effects)]

@@ -8,8 +8,8 @@ from meenvelope.design.separate.cells import Slab
 from meenvelope.design.separate.container import SeparateDesign
 from meenvelope.estimation.batched.moments import BatchRows, WorkingBatch
 from meenvelope.estimation.batched.profile import FactorProfile, Pattern
-from meenvelope.estimation.batched.search import Objective, maximize
-from meenvelope.estimation.batched.starts import factor_starts
+from meenvelope.estimation.batched.search import Objective
+from meenvelope.estimation.batched.starts import maximize_one_factor
 from meenvelope.estimation.rows.working import LevelRows
 from meenvelope.fitting.separate.solution import Solution
 from meenvelope.fitting.separate.solvers.batch import BatchPart, SlabBatch, reasons
@@ -60,7 +60,7 @@ class OneFactorSolver:
                 return solution
             if not is_sound.all():
                 batch = _FactorBatch(self.design, slab.take(left := left[is_sound]), self.reml)
-            batch.record(maximize(batch.objective, factor_starts(batch.objective)), solution, left)
+            batch.record(maximize_one_factor(batch.objective), solution, left)
         return EngineSolver(self.design, self.reml).finish(slab, solution)
 
     def parts(self, slab: Slab, solution: Solution) -> list[tuple[Array, Part]]:
