@@ -1,7 +1,7 @@
 """Mixed models and envelopes for multivariate longitudinal regression.
 
-`MultiMixedLM` fits a mixed model to each response: use it for a confirmatory effect, and its results' ``envelope()``
-to find which of many responses moved. `MixedEnvelope` fits a few responses in one model.
+`MixedEnvelope` fits a few responses in one model, with an envelope. `MultiMixedLM` fits a mixed model to each of any
+number of responses. The results of both have ``shrink()``, for the best estimates.
 
 The public interface is the names listed here and in `datasets`, `simulation` and `comparison`.
 """

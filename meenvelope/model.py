@@ -210,7 +210,7 @@ class MixedEnvelope(_Envelope):
     >>> res.u
     1
     >>> confirmatory = res.standard.summary()  # unshrunken
-    >>> shrunken = res.relaxed.summary()  # more precise over many coefficients
+    >>> shrunken = res.shrink().summary()  # the best estimates
     """
 
     def __init__(
@@ -439,7 +439,7 @@ class MultiMixedLM:
     >>> res.params.shape
     (3, 200)
     >>> ranked = res.top("arm")  # unshrunken
-    >>> moved = res.envelope("arm").discoveries()  # borrows strength from all the responses
+    >>> moved = res.shrink("arm").discoveries()  # borrows strength from all the responses
     """
 
     _design: SeparateDesign

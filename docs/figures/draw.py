@@ -28,7 +28,7 @@ def idea(ax):
 def gain(axes):
     samples, proteins, truth = simulation.simulate_wide(n=60, r=1000)
     res = MultiMixedLM.from_formula("~ arm + visit + (1 | id)", samples, responses=proteins).fit()
-    fits = {"1,000 simulated proteins, one by one": res, "With an envelope": res.envelope()}
+    fits = {"1,000 simulated proteins, one by one": res, "With shrink()": res.shrink()}
     for ax, (title, fit) in zip(axes, fits.items()):
         ax.axline((0, 0), slope=1, color="0.7", linewidth=1)
         ax.plot(truth, fit.params.loc["arm"], ".", markersize=3, color="C2", alpha=0.6)
