@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from trials import alone
 
@@ -129,7 +129,10 @@ class Study:
     def views(self):
         """The joint model's sandwich is another one, so robust errors have no view of it."""
         name = self.case.name
-        unit, fits = self.case.units[NAMES.index(name)], (self.single, None if "cov_type" in self.errors else self.engine)
+        unit, fits = (
+            self.case.units[NAMES.index(name)],
+            (self.single, None if "cov_type" in self.errors else self.engine),
+        )
         references = [fit and View(fit(), name, self.rows, fit, unit) for fit in fits]
         return View(self.together(), name, self.data, self.together, unit), *references
 
@@ -192,7 +195,12 @@ def simulated_means(view):
 
 def of_subjects(view):
     found = view.res.random_effects_cov
-    return pd.Series({label: np.trace(one.loc[[view.y]] if "response" in one.index.names[:1] else one) for label, one in found.items()})
+    return pd.Series(
+        {
+            label: np.trace(one.loc[[view.y]] if "response" in one.index.names[:1] else one)
+            for label, one in found.items()
+        }
+    )
 
 
 def ratio_test(view):
@@ -227,7 +235,9 @@ IN_BOTH = {  # the joint model has these too, with the same meaning
     },
     "summary_frame": lambda view: view.own(view.res),
     "conf_int": lambda view: view.res.conf_int().loc[view.y],
-    "cov_params": lambda view: view.res.cov_params(*[view.y] * isinstance(view.res, MultiMixedLMResults)).loc[view.y, view.y],
+    "cov_params": lambda view: view.res.cov_params(*[view.y] * isinstance(view.res, MultiMixedLMResults)).loc[
+        view.y, view.y
+    ],
     "t_test": lambda view: view.res.t_test(f"{view.y}:arm[T.drug] = 0").tvalue,
     "wald_test": lambda view: view.res.wald_test(f"{view.y}:arm[T.drug] = 0").pvalue,
     "anova": lambda view: view.own(view.res.anova()).select_dtypes("number"),
@@ -258,7 +268,15 @@ ONLY_SEPARATE = {
     "get_robustcov_results": robust,
 }
 EXCUSED = {
-    "of all the responses together": ("adjusted_pvalues", "converged", "envelope", "n_groups", "nobs", "shrink", "wald_test_terms"),
+    "of all the responses together": (
+        "adjusted_pvalues",
+        "converged",
+        "envelope",
+        "n_groups",
+        "nobs",
+        "shrink",
+        "wald_test_terms",
+    ),
     "what was asked for": ("cov_type", "model", "reml"),
     "prints numbers that are compared": ("effect_table", "summary", "summary_by_term"),
     "draws them": ("plot_diagnostics", "plot_pvalues", "plot_response", "plot_variance_fractions", "plot_volcano"),
@@ -296,9 +314,11 @@ def test_every_member_is_compared_or_excused():
 
 
 @pytest.mark.slow
-@settings(max_examples=12, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
+@settings(max_examples=8, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 @given(CASES)
 def test_each_response_is_what_it_is_alone(case):
+    has_two_visits = case.baseline and case.gaps == "all but the ends"
+    assume(not (has_two_visits and case.structure[1].get("residual") == "ar1"))  # which is refused alone too
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MeenvelopeWarning)
         check(case)

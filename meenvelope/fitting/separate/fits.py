@@ -222,7 +222,9 @@ class SeparateFits:
             found = dict.fromkeys(sharing.tolist(), Estimability.of(x, kept[sharing[0]]))
         for responses in blocks.plan(self.data, self.solver, is_short & ~is_complete):
             slab = self.data.slab(responses)
-            found |= {j: Estimability.of(x[own_rows(slab, i)[1]], kept[j]) for i, j in enumerate(responses.tolist())}
+            own = slab.x(self.data.rows)
+            for i, j in enumerate(responses.tolist()):
+                found[j] = Estimability.of(own[i % len(own), own_rows(slab, i)[0]], kept[j])
         return found
 
     def lacks(self, rows: Array) -> Array:
