@@ -49,7 +49,7 @@ class RowFilter:
         return [on_rows, *on_subjects(self._count_subjects(slice(None)), self._lost)]
 
     def _count_subjects(self, rows: Array | slice) -> int:
-        return 0 if self._subjects is None else np.count_nonzero(np.bincount(self._subjects[rows] + 1)[1:])
+        return 0 if self._subjects is None else len(np.flatnonzero(np.bincount(self._subjects[rows] + 1)[1:]))
 
     @contextmanager
     def blamed_first(self, advise: Callable[[], list[str]] = list) -> Iterator[None]:

@@ -56,7 +56,7 @@ def on_inflated_df(fitted: AnyFit, singular: Array, subjects: Array | int, colum
             terms = [term for term, own in design.terms.items() if np.isin(own, names).any()]
             return [
                 f"The p-values of {listing(terms, 3)} are too small for "
-                f"{listing(compress(design.response_names, is_inflated.any(axis=0)), 3)}. With few subjects or "
+                f"{listing(compress(design.response_names, is_inflated.sum(axis=0)), 3)}. With few subjects or "
                 f"clusters, a singular random-effect covariance gives {df.flat[worst]:,.0f} degrees of freedom where "
                 f'{level.name!r} allows {allowed.flat[worst]:.0f}. Fit with reml=True, correction="kenward-roger".'
             ]
