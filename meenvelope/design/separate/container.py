@@ -85,7 +85,7 @@ def own_rows(slab: Slab, i: int) -> tuple[Array, Array]:
     return places[np.argsort(rows)], np.sort(rows)
 
 
-def _own_residual(residual: Residual) -> Residual | None:
+def own_residual(residual: Residual) -> Residual | None:
     """Without the variants that have no rows, nor such visits if each would have parameters."""
     if residual.kind == "unstructured" and residual.visits is not None:
         places = residual.places
@@ -108,7 +108,7 @@ def alone(design: Design, slab: Slab, i: int, name: str, kept: Array) -> Design:
     for depth, (level, own) in enumerate(zip(design.levels, taken.levels)):
         labels, z = level.labels[np.unique(level.group[rows])], slab.z(design, depth)[0, places]
         levels.append(replace(own, labels=labels, z=z, columns=level.columns))
-    residual = None if taken.residual is None else _own_residual(taken.residual)
+    residual = None if taken.residual is None else own_residual(taken.residual)
     sources = design.sources
     if residual is None or residual.variants is None:
         sources = replace(sources, columns={key: one for key, one in sources.columns.items() if key != "residual_by"})

@@ -18,7 +18,7 @@ from meenvelope.design.rank import PREDICTOR_TOLERANCE, RESPONSE_TOLERANCE
 from meenvelope.design.structure.levels import Level
 from meenvelope.design.structure.residuals import Residual
 
-_FEW = 4  # subjects: a variance from so few is hardly known, whatever the model
+FEW = 4  # subjects: a variance from so few is hardly known, whatever the model
 _OWN = 1 - 1e-8  # the share of a combination of the columns that lies in some rows, if no others have it
 
 
@@ -49,7 +49,7 @@ def _span(columns: Array) -> Array:
 def _is_fitted_exactly(y: Array, columns: Array, spread: float) -> bool:
     seen = ~np.isnan(y)
     y, basis = y[seen], _span(columns[seen][:, ~np.isnan(columns[seen]).any(axis=0)]) if seen.any() else columns[:0]
-    if len(y) <= basis.shape[1] + (_FEW if basis.shape[1] > 1 else 1):  # scores tie by chance in a few rows
+    if len(y) <= basis.shape[1] + (FEW if basis.shape[1] > 1 else 1):  # scores tie by chance in a few rows
         return False
     return bool(np.std(y - basis @ (basis.T @ y)) <= RESPONSE_TOLERANCE * spread)
 
@@ -64,7 +64,7 @@ def check_strata(residual: Residual, y: Columns, x: Array, subject: Level, time:
         rows = every[spread_sample(len(every))]
         others = table[subject.group[rows]]
         others = others[:, (others >= 0).all(axis=0) & (others[0] != rows[0])]  # the visits that they all have
-        if has_variance and len(rows) <= x.shape[1] + others.shape[1] + _FEW:
+        if has_variance and len(rows) <= x.shape[1] + others.shape[1] + FEW:
             doubts += _check_count(rows, others.shape[1], y.values, x, where, bool(subject.z_names))
         flat = [
             name
@@ -118,6 +118,6 @@ def _check_count(rows: Array, n_others: int, y: Array, x: Array, where: str, has
     advice = "Merge it with another, or drop it" + ', or use residual="toeplitz", "ar1" or "car1"' * bool(n_others)
     if np.maximum(counts - np.sum(shares > _OWN), 0).sum() <= n_others and not has_effects:
         raise ValueError(f"{fault}: too few to estimate its mean, {needs}. {advice}.")
-    if len(rows) <= _FEW or np.maximum(counts - np.sum(shares > PREDICTOR_TOLERANCE), 0).sum() <= n_others:
+    if len(rows) <= FEW or np.maximum(counts - np.sum(shares > PREDICTOR_TOLERANCE), 0).sum() <= n_others:
         return [f"{fault}: so few can hardly carry {needs}, and the standard errors may be far too small. {advice}."]
     return []

@@ -15,7 +15,7 @@ from meenvelope.estimation.batched.small import inverses
 from meenvelope.estimation.covariance.serial import Entries, Serial
 from meenvelope.estimation.linalg import transposed
 
-_MOST_CLASSES = 8  # each costs as much as all the subjects would in one
+MOST_CLASSES = 8  # each costs as much as all the subjects would in one
 
 
 @dataclass(frozen=True)
@@ -124,8 +124,8 @@ class Tables:
 def _in_classes(seen: Array, z: Array, visits: Array) -> tuple[OwnBlocks, Array, Array]:
     """With Z and the visits of each variant, if these are the same for all its subjects; or else of each subject."""
     classes = np.nan_to_num(np.fmax.reduce(visits[..., 1], axis=2)).astype(np.intp)
-    if (count := classes.max() + 1) <= _MOST_CLASSES:
-        is_real = ~np.isnan(visits[..., :1]) & (seen if len(z) > 1 else seen.any(axis=0))[..., None]
+    if (count := classes.max() + 1) <= MOST_CLASSES:
+        is_real = ~np.isnan(visits[..., :1]) & (seen if len(z) > 1 else np.asarray(seen.any(axis=0)))[..., None]
         common = []
         for own in (z, visits):
             own, inside = np.where(is_real, own, np.nan), np.broadcast_to(classes, is_real.shape[:2])

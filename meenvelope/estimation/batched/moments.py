@@ -34,7 +34,7 @@ class BatchRows:
     y: Array  # (B, M), NaN where a response has no row
     weights: Array  # (B, M)
     group: Array  # (M,) each place's subject
-    copies: Array | None = None  # (B, M): how many times the subject counts
+    copies: Array | None = None  # (B, subjects): how many times each counts
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,8 @@ class WorkingBatch:
 
     def __init__(self, rows: BatchRows) -> None:
         (self.subject_codes, self.group), seen = np.unique(rows.group, return_inverse=True), ~np.isnan(rows.y)
-        counts = seen * rows.copies if rows.copies is not None else seen[:1] if (seen == seen[0]).all() else seen
+        counts = seen[:1] if (seen == seen[0]).all() else seen
+        counts = counts if rows.copies is None else counts * rows.copies[:, rows.group]
         self.n_rows, weights = np.resize(counts.sum(axis=1), len(seen)), np.where(counts, rows.weights, 0)
         self.mean_weight = np.sum(counts * weights, axis=1) / counts.sum(axis=1)
         weights /= self.mean_weight[:, None]

@@ -40,7 +40,7 @@ def maximize_one_factor(objective: Objective) -> Minima:
 
 def point_at(objective: Objective, correlation: float, root: Array | float) -> Array:
     """With about this correlation between successive visits, and L or its size."""
-    serial, root = objective.data.serial, root * np.eye(objective.pattern.q) if np.isscalar(root) else root
+    serial, root = objective.data.serial, root if np.ndim(root) else root * np.eye(objective.pattern.q)
     return np.append(serial.start(correlation) if serial else [], root)
 
 

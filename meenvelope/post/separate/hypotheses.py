@@ -9,8 +9,8 @@ from scipy.linalg import block_diag
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import psd_inverse_root
-from meenvelope.fitting.separate.blocks import Block
 from meenvelope.fitting.separate.fits import SeparateFits, of_block
+from meenvelope.fitting.separate.solvers.protocol import Block
 from meenvelope.inference.contrasts import Contrasts
 from meenvelope.inference.errors.degrees import f_test, hotelling
 from meenvelope.inference.separate.flips import NullScores, flip_test, null_scores

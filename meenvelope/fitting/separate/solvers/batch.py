@@ -30,7 +30,7 @@ class SlabBatch:
         self.x = slab.x(design)[..., design.kept_columns]
         self.weights = np.ones((1, seen.shape[1])) if slab.weights is None else slab.weights
         given, spans = [slab.z(design, depth) for depth in range(len(design.levels))], level_spans(design)
-        seen = seen if len(given[0]) > 1 else seen.any(axis=0, keepdims=True)
+        seen = seen if len(given[0]) > 1 else np.atleast_2d(seen.any(axis=0))
         # Terms are correlated if they share a number in `blocks`. A working Z is Z times its part of `z_basis`.
         self.zs, self.blocks = [], np.arange(spans[-1].stop)
         self.z_basis = np.zeros((len(seen), *self.blocks.shape * 2))
@@ -44,8 +44,8 @@ class SlabBatch:
     def fits(self, points: Array) -> BatchFits:
         raise NotImplementedError
 
-    def own_serial(self, serial: Array, inverse: bool = False) -> Array:
-        """From the batch's parameters of R to those that each response would have alone, or back."""
+    def own_serial(self, serial: Array, power: int = 1) -> Array:
+        """From the batch's parameters of R to those that each response would have alone; with -1, back."""
         return serial
 
     def record(self, found: Minima, solution: Solution, places: Array) -> None:
@@ -67,7 +67,7 @@ class SlabBatch:
         pattern, sizes = self.objective.pattern, np.sqrt(self.working.mean_weight) / solution.spread
         roots = np.linalg.inv(self.z_basis) @ solution.roots * sizes[:, None, None]
         serial = np.broadcast_to(solution.serial[:, : pattern.n_serial], (len(roots), pattern.n_serial))
-        return pattern.join(self.own_serial(serial, inverse=True), roots)
+        return pattern.join(self.own_serial(serial, -1), roots)
 
 
 class BatchPart:

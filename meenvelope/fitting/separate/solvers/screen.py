@@ -7,7 +7,7 @@ from meenvelope.data.limits import MAX_VISITS
 from meenvelope.design import Design
 from meenvelope.design.separate.cells import Slab
 from meenvelope.design.structure.residuals import Residual
-from meenvelope.design.structure.thin_visits import _FEW as FEW
+from meenvelope.design.structure.thin_visits import FEW
 from meenvelope.estimation.batched.layout import ranks
 from meenvelope.estimation.batched.search import Objective
 from meenvelope.estimation.batched.small import upper_root
