@@ -136,7 +136,7 @@ def test_resamples_that_lose_a_level_are_counted(clear):
 
 def test_resamples_that_do_not_converge_are_not_used(clear, monkeypatch):
     monkeypatch.setattr(warm_start, "MAX_WARM_STEPS", 1)
-    monkeypatch.setattr(warm_start, "shortcut", lambda *_: None)
+    monkeypatch.setattr(warm_start, "_shortcut", lambda *_: None)
     with pytest.raises(ValueError, match="did not converge"):
         model_of(*clear).fit(1).bootstrap(5)
 

@@ -5,18 +5,19 @@ import pytest
 from numpy.testing import assert_allclose
 from studies import model_of
 
+from meenvelope import MixedEnvelope
+from meenvelope.datasets import load_castle
 from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.search.newton import maximize
-from meenvelope.estimation.search.shortcut import shortcut
 from meenvelope.inference.resampling.draws import cluster_weights
-from meenvelope.inference.resampling.warm_start import WarmStarts
+from meenvelope.inference.resampling.warm_start import WarmStarts, _shortcut
 from meenvelope.simulation import simulate
 
 
 def starts_of(results):
     analysis = results._fitted.analysis
     refitter = analysis.refitter(analysis.default_plan(results.u))
-    return WarmStarts(analysis.problem.pooled, refitter.starts[results.u], refitter.working)
+    return WarmStarts(analysis.problem.pooled, refitter.starts[results.u], refitter.working, refitter.slack)
 
 
 @pytest.mark.parametrize("options", [{}, {"missing": 0.03}, {"residual": "ar1"}])
@@ -62,7 +63,7 @@ def test_a_rival_is_abandoned_only_if_it_cannot_win():
     start = Evaluation(results.model._problem.source.pooled(cluster_weights(200, 0, 0)), guide.chart.centre)
 
     def climb(to_beat):
-        return shortcut(start, guide, np.zeros(guide.chart.size), 5e-3, to_beat)
+        return _shortcut(start, guide, np.zeros(guide.chart.size), 5e-3, to_beat)
 
     end = climb(np.inf).deviance
     assert climb(end + 0.1).converged
@@ -74,3 +75,14 @@ def test_there_is_no_shortcut_where_one_subject_dominates():
     assert starts_of(model_of(data, truth).fit(4)).has_shortcut
     data.loc[0, "y1"] += 60
     assert not starts_of(model_of(data, truth).fit(4)).has_shortcut
+
+
+def test_a_short_climb_does_not_stop_on_a_shoulder():
+    """In this resample the gains fall below the tolerance, slowly, half a radian before the maximum."""
+    formula = "np.log(homicide) + np.log(robbery) + np.log(motor) ~ post + I(year - 2005)"
+    model = MixedEnvelope.from_formula(formula, load_castle(), groups="sid", re_formula="I(year - 2005)")
+    starts, weights = starts_of(model.fit(1)), cluster_weights(50, 0, 120)
+    data = model._problem.source.pooled(weights)
+    assert starts.has_shortcut
+    top = maximize(data, starts.starts[0].guide.chart.centre).deviance
+    assert starts.fit(data, weights, False, 5e-3).deviance == pytest.approx(top, abs=0.05)

@@ -5,7 +5,7 @@ further steps reuse the metric with BFGS updates for as long as that is cheaper 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,9 +38,10 @@ _LEAST_REUSE, _MOST_REUSE = 2, 7  # BFGS steps on one Hessian; past seven a new 
 _FINISHING_STEPS, _FINISHING_GAIN = 2, 1e-6  # more steps this near the top, where a new Hessian would only confirm it
 _REUSE_PER_COST = 1.5  # further steps for each evaluation that a Hessian costs
 _DIAGONAL_REUSE = 25  # BFGS has to learn what a diagonal metric lacks
-NEWTON_REACH, _DIAGONAL_REACH = 0.7, 1.5  # strides from the centre at which the chart is renewed
+_NEWTON_REACH, _DIAGONAL_REACH = 0.7, 1.5  # strides from the centre at which the chart is renewed
 _LEAST_BEND = 1e-3  # of the slope: a flatter step would make the BFGS update ill-conditioned
-_DAMPING_DECAY = 8  # from one round to the next
+_DAMPING_DECAY = 8  # from one round to the next,
+_NEAR_TOP = 2.0  # until the gain is this small: then an undamped Hessian is tried, whose prediction can be trusted
 
 # The line search.
 _BACKTRACKS = 12
@@ -157,6 +158,17 @@ class Climb:
         converged = message in (CONVERGED, ROUNDING)
         return Fit(end.covariances, end.coefficients, end.deviance, self.steps, norm, message, converged)
 
+    def one_step_on(self) -> Fit:
+        """The result with the step that was last proposed, which is predicted and not evaluated."""
+        fit, ((chart, metric, _), theta, step) = self.result(CONVERGED), self._proposal
+        if metric.mean_slopes is None:
+            return fit
+        covariances, change = chart.point(chart.place(theta)), metric.mean_slopes @ step
+        coefficients = fit.coefficients + change.reshape(fit.coefficients.shape) @ chart.centre.root.T
+        constrained, inside = coefficients[len(coefficients) - self.data.p :], covariances.axes[:, : fit.u]
+        constrained[:] = constrained @ inside @ inside.T
+        return replace(fit, covariances=covariances, coefficients=coefficients, deviance=fit.deviance - self.gain)
+
     def run(self, guide: Guide | None, abandon: Abandon | None) -> str:
         damping, failures = 0.0, 0
         while self.steps < self.max_steps:
@@ -164,7 +176,8 @@ class Climb:
             if guide is not None:
                 finished = self._round(guide._replace(damping=0.0), max(self.reuse, _MOST_REUSE), abandon)
             else:
-                guide = make_guide(self.current, damping / _DAMPING_DECAY if damping > 2 * FIRST_DAMPING else 0.0)
+                is_far = damping > 2 * FIRST_DAMPING and self.gain > _NEAR_TOP
+                guide = make_guide(self.current, damping / _DAMPING_DECAY if is_far else 0.0)
                 finished, damping = self._round(guide, self.reuse, abandon), guide.damping
             guide = None
             if finished:
@@ -194,15 +207,16 @@ class Climb:
                 break
         return False
 
-    def proposals(self, guide: Guide, theta: Array) -> Iterator[tuple[Array, Array]]:
-        """The place in the chart and the next step, whose gain is `gain`. Asking for another takes that step."""
+    def proposals(self, guide: Guide, theta: Array) -> Iterator[None]:
+        """Pauses before each step, with its predicted `gain`."""
         chart, history = guide.chart, list[Secant]()
         gradient = chart.gradient(self.current.gradient, self.current.covariances, chart.place(theta))
         while True:
             step = -_bfgs_solve(guide.metric.solve, history, gradient)
             slope = float(gradient @ step)
             self.gain = -slope / 2
-            yield theta, step
+            self._proposal = guide, theta + step, step
+            yield
             if self.steps >= self.max_steps or not np.isfinite(slope):
                 return
             if (accepted := self._line_search(chart, theta, step, slope)) is None:
@@ -210,7 +224,7 @@ class Climb:
             fraction, place = accepted
             step = fraction * step
             theta = theta + step
-            if chart.stride(theta) > (NEWTON_REACH if self.exact else _DIAGONAL_REACH):
+            if chart.stride(theta) > (_NEWTON_REACH if self.exact else _DIAGONAL_REACH):
                 return
             previous, gradient = gradient, chart.gradient(self.current.gradient, self.current.covariances, place)
             change = gradient - previous

@@ -17,7 +17,7 @@ from meenvelope.inference.resampling.parametric import draw_responses
 from meenvelope.inference.resampling.refit import LOST_LEVEL, NOT_CONVERGED, Refitter, Replicate, is_identified
 
 _STACKS = ("u", "params", "cov_resid", "serial")
-_FINE_TOLERANCE = 1e-7  # in deviance
+_FINE_TOLERANCE, _FINE_SLACK = 1e-7, 5e-4  # in deviance, as in `Refitter`
 _JACKKNIFE_GROUPS = 100  # enough for the skewness that BCa needs
 
 
@@ -129,15 +129,14 @@ def jackknife(refitter: Refitter, seed: int, n_jobs: int | None) -> Replicates:
     """Leave out one subject at a time, or with many subjects one random group of them."""
     n = refitter.source.n_units
     count = min(n, _JACKKNIFE_GROUPS)
-    return Replicates.collect(
-        run_tasks(_LeaveOut(refitter, assign_folds(n, count, seed)), range(count), n_jobs, "jackknife")
-    )
+    work = _LeaveOut(replace(refitter, slack=_FINE_SLACK), assign_folds(n, count, seed))
+    return Replicates.collect(run_tasks(work, range(count), n_jobs, "jackknife"))
 
 
 def without_each(refitter: Refitter, n_jobs: int | None) -> list[Replicate | str]:
     """The fit without each unit in turn. It moves so little that it needs a finer tolerance than a resample."""
     units = np.arange(refitter.source.n_units)
-    work = _LeaveOut(replace(refitter, tolerance=_FINE_TOLERANCE), units)
+    work = _LeaveOut(replace(refitter, tolerance=_FINE_TOLERANCE, slack=_FINE_SLACK), units)
     return run_tasks(work, units.tolist(), n_jobs, "refits")
 
 

@@ -24,6 +24,8 @@ NOT_CONVERGED = "did not converge"
 
 _TOLERANCE = 5e-3  # in deviance: about 0.01 standard errors in each of 50 parameters
 _CONTENDER_TOLERANCE = 0.2  # enough to rank criteria whose penalties step by 2 or more
+# The gain that a shortcut may leave for each parameter. With more, the spread of a weakly determined variance shrinks.
+_SLACK = 2e-3
 _LOST = 1e-11  # an eigenvalue of X'X, which is the identity in the study
 
 
@@ -61,6 +63,7 @@ class Refitter:
     search: bool = False  # for the global maximum, instead of climbing from the study's maxima
     working: WorkingRows | None = None  # as for `WarmStarts`
     tolerance: float = _TOLERANCE  # at a given u
+    slack: float = _SLACK
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -81,7 +84,8 @@ class Refitter:
         if self.search:
             return self._searched(data, u, reml)
         if u not in self._warm_starts:
-            self._warm_starts[u] = WarmStarts(self._whole, self.starts[u][: None if u == self.u else 1], self.working)
+            maxima = self.starts[u][: None if u == self.u else 1]
+            self._warm_starts[u] = WarmStarts(self._whole, maxima, self.working, self.slack)
         return self._warm_starts[u].fit(data, None if self.source.standardize else weights, reml, tolerance)
 
     @staticmethod

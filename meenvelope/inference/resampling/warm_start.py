@@ -1,4 +1,9 @@
-"""Climb in a resample from each of the study's maxima."""
+"""Climb in a resample from each of the study's maxima.
+
+A resample needs two or three digits, so it can take a *shortcut*: the subjects' scores give its first step, it stops
+early, and its last step is predicted and not evaluated. Where the envelope can turn far there are shoulders and other
+maxima, and such a climb can end standard errors away. So the shortcut is for sharply determined envelopes.
+"""
 
 from contextlib import suppress
 from functools import partial
@@ -13,12 +18,16 @@ from meenvelope.estimation.linalg import cholesky_solve
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.working import WorkingRows
 from meenvelope.estimation.search.costs import evaluation_cost
-from meenvelope.estimation.search.newton import Fit, Guide, make_guide, maximize
-from meenvelope.estimation.search.shortcut import SHARP_IN_STUDY, is_sharp, shortcut
+from meenvelope.estimation.search.grassmann import distances
+from meenvelope.estimation.search.newton import ABANDONED, CONVERGED, Climb, Fit, Guide, make_guide, maximize
 from meenvelope.estimation.search.starts import off_boundary
 from meenvelope.inference.by_subject import chunks_in_frame
 
 MAX_WARM_STEPS = 400  # a warm start that needs more is heading for no maximum
+# In radians: the largest standard error of the envelope's direction. Beyond it, stopping early moves errors by 5%.
+_SHARP_IN_STUDY, _SHARP_IN_RESAMPLE = 0.1, 0.12
+_FARTHEST_TURN = 0.4  # a distance: about halfway to where another maximum usually lies
+_GAIN_DOUBT = 2  # a climb cannot win if this multiple of its predicted gain leaves it behind
 _RIVAL_MARGIN = 20.0  # in deviance at the start: a local maximum further behind hardly ever overtakes the best
 _MOST_INFLUENCE = 0.5  # of a typical resample's gain: beyond this an outlier splits the resamples into kinds
 _MOST_SCORES = 2**23  # entries kept for each maximum: 64 MB
@@ -34,13 +43,15 @@ def repays_scores(working: WorkingRows, whole: PooledRows) -> bool:
 
 
 class WarmStarts:
-    """The study's maxima at one u. With `working`, a shortcut's first step follows from the subjects' scores."""
+    """The study's maxima at one u. A shortcut may leave a gain of `slack` for each parameter."""
 
-    def __init__(self, whole: PooledRows, maxima: list[Covariances], working: WorkingRows | None) -> None:
+    def __init__(self, whole: PooledRows, maxima: list[Covariances], working: WorkingRows | None, slack: float) -> None:
+        """Without `working` there are no subjects' scores."""
+        self._enough = slack * whole.vector.size
         self.starts = [_Start(Evaluation(whole, off_boundary(maximum, whole))) for maximum in maxima]
         # With more parameters than units, every resample is far from the study in some direction.
         is_large = whole.vector.size < whole.n_clusters[-1]
-        self.has_shortcut = is_large and all(is_sharp(start.guide, SHARP_IN_STUDY) for start in self.starts)
+        self.has_shortcut = is_large and all(_is_sharp(start.guide, _SHARP_IN_STUDY) for start in self.starts)
         if self.has_shortcut and working is not None:
             influence = max(start.score_subjects(working) for start in self.starts)
             self.has_shortcut = influence < _MOST_INFLUENCE * whole.vector.size
@@ -50,7 +61,7 @@ class WarmStarts:
         openings = [start.open(data, weights if self.has_shortcut else None, reml) for start in self.starts]
         if self.has_shortcut:
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                if (fit := _best_shortcut(data, openings, tolerance)) is not None:
+                if (fit := _best_shortcut(data, openings, max(tolerance, self._enough))) is not None:
                     return fit
             if openings[0].first_step is not None:
                 openings = [start.open(data, None, reml) for start in self.starts]
@@ -74,6 +85,35 @@ def _contenders(openings: list[_Opening]) -> list[_Opening]:
     return [one for one in ranked if one.deviance <= ranked[0].deviance + _RIVAL_MARGIN]
 
 
+def _is_sharp(guide: Guide, limit: float) -> bool:
+    """Whether the Hessian is positive definite, and leaves the envelope's direction an error below `limit`."""
+    chart, tilts = guide.chart, guide.chart.tilts
+    if guide.damping or not chart.is_plain or guide.metric.mean_slopes is None:
+        return False
+    angles = np.zeros((chart.size, len(tilts)))
+    angles[tilts, np.arange(len(tilts))] = chart.residual.strides[tilts]
+    return bool(np.all(2 * np.linalg.eigvalsh(angles.T @ guide.metric.solve(angles)) < limit**2))
+
+
+def _shortcut(start: Evaluation, study: Guide, theta: Array, tolerance: float, to_beat: float) -> Fit | None:
+    """Climb from `start`, which is at `theta` in the study's chart. None if the whole climb is needed."""
+    climb, before, is_done = Climb(start, tolerance, MAX_WARM_STEPS), np.inf, False
+    for _ in climb.proposals(study, theta):
+        if climb.current.deviance - _GAIN_DOUBT * climb.gain > to_beat:
+            return climb.result(ABANDONED)
+        rate, before = climb.gain / before, climb.gain
+        is_done = climb.gain < tolerance * (1 - rate)  # all later gains at this rate, which on a shoulder is near 1
+        # The resample's own Hessian pays if as many steps as it costs would not be enough.
+        if is_done or climb.gain * rate**climb.hessian_worth > tolerance:
+            break
+    if not is_done:
+        own = make_guide(climb.current)
+        if not _is_sharp(own, _SHARP_IN_RESAMPLE) or climb.run(own, None) != CONVERGED:
+            return None
+    fit = climb.one_step_on()
+    return fit if distances(fit.covariances.axes, study.chart.centre.axes, fit.u) < _FARTHEST_TURN else None
+
+
 def _best_shortcut(data: PooledRows, openings: list[_Opening], tolerance: float) -> Fit | None:
     """None if any of them fails: that resample is too far from the study to trust the others."""
     fits: list[Fit] = []
@@ -84,7 +124,7 @@ def _best_shortcut(data: PooledRows, openings: list[_Opening], tolerance: float)
             start = try_evaluation(data, guide.chart.point(guide.chart.place(theta)))
         if start is None or start.deviance > deviance:
             return None
-        fit = shortcut(start, guide, theta, tolerance, min((fit.deviance for fit in fits), default=np.inf))
+        fit = _shortcut(start, guide, theta, tolerance, min((fit.deviance for fit in fits), default=np.inf))
         if fit is None:
             return None
         fits.append(fit)
