@@ -32,10 +32,9 @@ _LIKELY = 0.5  # an effect with a larger lfsr is no discovery, however sure the 
 _MOST_TOGETHER = 200  # related effects: their covariance within each response is formed
 
 
-def _digest(*parts: Array | int) -> str:
-    """Names what a fit keeps, and saves. Files of version 3 have the digests of single rows with their seeds."""
-    encoded = (str(one).encode() if isinstance(one, int) else np.ascontiguousarray(one + 0.0, "<f8") for one in parts)
-    return hashlib.sha256(b"".join(encoded)).hexdigest()
+def _digest(rows: Array, seed: int) -> str:
+    """Names what a fit keeps, and saves. Files of version 3 have the digests of single rows."""
+    return hashlib.sha256(np.ascontiguousarray(rows + 0.0, "<f8").tobytes() + str(seed).encode()).hexdigest()
 
 
 def _shrunken(fitted: AnyFit, seed: int, rows: Array) -> list[Shrunken]:

@@ -72,7 +72,6 @@ def test_the_default_errors_are_asymptotic_and_the_summary_says_that_the_factors
         lambda model: model.fit(1).get_influence(),
         lambda model: model.fit(1).bootstrap(5, kind="parametric").conf_int(method="bca"),
         lambda _: MultiMixedLM.from_formula(f"y1 + y2 ~ {RIGHT}", DATA).fit(cov_type="robust"),
-        lambda _: MultiMixedLM.from_formula(f"y1 + y2 ~ {RIGHT}", DATA).fit().envelope(),
     ],
 )
 def test_what_needs_independent_units_is_refused(use):

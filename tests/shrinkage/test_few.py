@@ -155,7 +155,7 @@ def test_every_kind_of_joint_model_also_after_loading(name, tmp_path):
     res = MixedEnvelope.from_formula(ADDITIVE + options.pop("random", ""), data, **options).fit(**fitting)
     shrunken, standard = res.shrink(), res.standard.get_robustcov_results("asymptotic")
     gaps = ((shrunken.params - standard.params) / standard.bse).dropna()
-    assert gaps.shape == (4, 3) and 0.02 < gaps.abs().mean(axis=None) and gaps.abs().max(axis=None) < 2
+    assert gaps.shape == (4, 3) and 0.02 < gaps.abs().mean(axis=None) < gaps.abs().max(axis=None) < 2
     assert (shrunken.bse / standard.bse).dropna().stack().between(0.4, 1.5).all()
     assert shrunken.lfsr.loc["age", "y1"] < 0.1 < shrunken.lfsr.loc["arm[T.low]", "y3"]
     res.save(tmp_path / "fit")

@@ -14,7 +14,7 @@ from meenvelope.inference.shrinkage.axes import find_axes
 from meenvelope.inference.shrinkage.evidence import MOST_WEIGHT, Belief, Effects, Evidence
 from meenvelope.inference.shrinkage.sampler import sample
 
-RESPONSES = (10, 40)  # between these numbers the learnt prior takes over from the fixed one
+RESPONSES = (10, 20)  # between these numbers the learnt prior takes over from the fixed one
 UNITS = (4, 16)  # its axes come from the units, so its weight against the plain estimates rises between these
 GUARDED_UNITS = (12, 24)  # with fewer, an lfsr is at least the adjusted p-value; that floor falls to zero between them
 _TAIL = 0.002  # a response with few df has its error widened until its t law is like the others' this far out
@@ -113,9 +113,9 @@ def _together(evidence: Evidence, widening: Array, df: Array, seed: int) -> list
         shares = [*((1 - trust) * share for share in shares), trust]
     belief = Belief.average(beliefs, shares)
     lfsr = np.clip(1 - np.where(belief.mean >= 0, belief.positive, belief.negative), 0, 1)
-    errors, sampled = np.sqrt(belief.variance), np.outer((1 - trust) * sampled, np.ones(r))
+    errors, of_each = np.sqrt(belief.variance), np.outer((1 - trust) * sampled, np.ones(r))
     return [
-        Shrunken(belief.mean[i], errors[i], lfsr[i], sampled[i], axes[i].turned(), weights[i], evidence.n_units, trust)
+        Shrunken(belief.mean[i], errors[i], lfsr[i], of_each[i], axes[i].turned(), weights[i], evidence.n_units, trust)
         for i in range(m)
     ]
 
