@@ -72,17 +72,19 @@ class Baselines:
         The stand-in gives the formula's columns their names and checks. It runs evenly through the range of the real
         ones, with the subjects in a shuffled order, so that it repeats no other predictor.
         """
-        matched, unmatched = np.zeros((2, len(self.subjects)), dtype=bool)
+        matched, unmatched, known = np.zeros((3, len(self.subjects)), dtype=bool)
         low, high = np.inf, -np.inf
         for responses, values in y.pieces():
             own, seen = self.read(responses), ~np.isnan(values)
             usable = seen & ~np.isnan(own)
             matched |= usable.any(axis=0)
+            known |= ~np.isnan(own).all(axis=0)
             unmatched |= (seen & ~usable).any(axis=0)
             low, high = own.min(initial=low, where=usable), own.max(initial=high, where=usable)
-        stand_in, (codes, subjects) = np.full(len(matched), np.nan), pd.factorize(self.subjects[matched])
-        if len(subjects):
-            stand_in[matched] = np.random.default_rng(0).permutation(np.linspace(low, high, len(subjects)))[codes]
+        known &= matched | ~unmatched  # a row without any value is left out for that
+        stand_in, (codes, subjects) = np.full(len(known), np.nan), pd.factorize(self.subjects[known])
+        if matched.any():
+            stand_in[known] = np.random.default_rng(0).permutation(np.linspace(low, high, len(subjects)))[codes]
         return stand_in, matched, unmatched
 
 

@@ -1,5 +1,6 @@
 """Which rows of the design each response has, and its values there."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -119,6 +120,12 @@ class WideCells:
             return None
         return OwnColumns(self.members(responses), None if self.baselines is None else self.baselines.read(responses))
 
+    def each_own(self, design: Design) -> Iterator[tuple[Array, OwnColumns]]:
+        """The runs of responses that have columns of their own, with those."""
+        for responses in self.blocks(len(design.x_names)):
+            if (own := self.own_columns(responses)) is not None:
+                yield responses, own
+
     def members(self, responses: Array) -> Array:
         """(B, N) marks their rows."""
         return np.unpackbits(self.seen[responses], axis=1, count=self.n_places).view(bool)
@@ -138,10 +145,9 @@ class WideCells:
     def where_defined(self, design: Design) -> "WideCells":
         """Without the cells in which a response's own predictors have no value."""
         seen = self.seen.copy()
-        for responses in self.blocks(len(design.x_names)):
-            if (own := self.own_columns(responses)) is not None:
-                x, z = (np.isfinite(one).all(axis=2) for one in own.matrices(design))
-                seen[responses] = np.packbits(own.seen & x & z, axis=1)
+        for responses, own in self.each_own(design):
+            x, z = (np.isfinite(one).all(axis=2) for one in own.matrices(design))
+            seen[responses] = np.packbits(own.seen & x & z, axis=1)
         return replace(self, seen=seen)
 
 
@@ -153,7 +159,6 @@ class StackedCells:
     owner: Array  # (N,) codes into `names`
     source: Array | None = None  # (N,) codes into `index`, if the user's data were wide and have been stacked
     index: pd.Index | None = None
-    has_own_columns = False  # each row has those of its response
 
     @cached_property
     def _members(self) -> sparse.csr_array:
@@ -172,6 +177,10 @@ class StackedCells:
     def first_rows(self) -> Array:
         """(r,) a row of each response; any row if it has none."""
         return self._members.indices[np.minimum(self._members.indptr[:-1], len(self.owner) - 1)]
+
+    def each_own(self, design: Design) -> Iterator[tuple[Array, OwnColumns]]:
+        """None: each row of the design has the columns of its response."""
+        return iter(())
 
     def members(self, responses: Array) -> sparse.csr_array:
         """(B, N) marks their rows."""

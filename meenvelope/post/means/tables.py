@@ -20,7 +20,6 @@ from meenvelope.post.means import counts
 from meenvelope.post.means.adjustment import Adjustment, adjusted
 from meenvelope.post.means.back_transform import transformed_back
 from meenvelope.post.means.estimates import Axis, Estimates, Standardizer
-from meenvelope.post.means.grid.own_rows import own_rows
 from meenvelope.post.means.sides import by_response
 from meenvelope.post.means.variables import Variables
 from meenvelope.post.names import Names, chosen_names, term_columns
@@ -93,8 +92,7 @@ def baselines(means: Estimates, given: Any) -> dict[str, float]:
     if given is False or means.slope is not None or (given is None and not has_own):
         return {}
     columns = {name: one.column for name, one in Variables(design).all.items() if one.codes is None}
-    if not isinstance(fitted, SeparateFits) or not fitted.data.cells.has_own_columns:
-        columns |= dict(zip(design.x_names, design.x.T))
+    columns |= dict(zip(design.x_names, design.x.T))
     if given is None and BASELINE not in columns:
         return {}
     wanted = [
@@ -103,10 +101,11 @@ def baselines(means: Estimates, given: Any) -> dict[str, float]:
     distinct, found = list(dict.fromkeys(wanted)), {}
     values = np.column_stack([np.ones(len(design.x)), *(np.asarray(columns[name], dtype=float) for name in distinct)])
     totals = counts.sums(fitted, sparse.csr_array(values)).toarray()
-    if isinstance(fitted, SeparateFits) and has_own and BASELINE in distinct:
-        variable = Variables(design).all[BASELINE]
-        own_means = np.concatenate([one.means(variable) for one in own_rows(fitted.data)])
-        totals[:, 1 + distinct.index(BASELINE)] = own_means * totals[:, 0]
+    for responses, own_columns in fitted.data.cells.each_own(design) if isinstance(fitted, SeparateFits) else ():
+        each = dict(zip(design.x_names, np.moveaxis(own_columns.matrices(design)[0], 2, 0)))
+        each |= {} if own_columns.baselines is None else {BASELINE: own_columns.baselines}
+        for i, name in ((i, name) for i, name in enumerate(distinct, 1) if name in each):
+            totals[responses, i] = np.where(own_columns.seen, each[name], 0).sum(axis=1)
     for name, own, total in zip(design.response_names, wanted, totals):
         mean = np.array(total[1 + distinct.index(own)] / total[0] if total[0] else np.nan)
         found[name] = float(means.inverses[name].apply(mean, False)[0] if name in means.inverses else mean)
