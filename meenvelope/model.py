@@ -491,7 +491,8 @@ class MultiMixedLM:
             For stacked data such as ADaM, the column that names each row's response. Each level is fitted to its
             own rows, with its own values of the covariates.
         baseline : a value of `time`, optional
-            Rows at this time leave the fit, and the formula's ``baseline`` is each response's own value there.
+            Rows at this time leave the fit, and the formula's ``baseline`` is each response's own value there, for
+            the subject that `groups` names.
         missing : {"available", "drop", "raise"}
             Fit each response to the rows that have it; use only rows that have all; or refuse a missing value.
         weights : str, array_like, DataFrame or dict, optional
@@ -574,7 +575,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     """Read results written by their ``save``.
 
     Loading, tables and bootstraps use the stored matrices. The formula in the file runs as Python at the first
-    prediction for new rows, or on loading if the file is in format version 1, so use only files that you trust.
+    prediction for new rows; for the columns that the responses of `MultiMixedLM` do not share, such as baselines; and
+    on loading a file in format version 1. So use only files that you trust.
 
     Parameters
     ----------

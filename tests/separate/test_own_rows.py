@@ -192,7 +192,7 @@ def test_baselines_and_counterfactual_means_go_in_blocks(data, options, monkeypa
         res = MultiMixedLM.from_formula(formula, data, responses=y, **options).fit()
         return peak(lambda: res.marginal_means("arm", weights="counterfactual"))
 
-    assert used(400) - used(100) < 300 * len(data) * 8  # less than the further values themselves
+    assert used(400) < 2 * used(100)  # all at once they take four times as much
 
 
 def test_plots_show_each_responses_own_baselines(data):
