@@ -18,8 +18,8 @@ from meenvelope.design.checks import Columns
 from meenvelope.design.container import Design
 from meenvelope.design.new_rows import Sources
 from meenvelope.design.structure.grouping import Factor, Grouping
-from meenvelope.design.structure.residuals import BY_POSITION
 from meenvelope.formula.random_coding import GroupColumns
+from meenvelope.over_time import PLANNED
 
 
 @single_threaded()
@@ -45,7 +45,7 @@ def design_from_arrays(
     if mixed and groups is None:
         raise ValueError("The model needs subjects: pass groups. For independent rows, use ResponseEnvelope.")
     given = [Matrix(endog, "endog"), Matrix(exog, "exog")]
-    q = int(mixed and residual not in BY_POSITION)
+    q = int(mixed and residual not in PLANNED)
     if getattr(exog_re, "shape", ())[1:] == (0,):
         q, exog_re = 0, None
     given += [] if exog_re is None else [Matrix(exog_re, "exog_re")]

@@ -47,3 +47,4 @@ FORMS: dict[str | None, Form] = {
     "unstructured": Form(ByVisit, "label", ("toeph",), by_visit=True),
 }
 RESIDUALS = tuple(name for name in FORMS if name)
+PLANNED = tuple(name for name in RESIDUALS if FORMS[name].is_planned)

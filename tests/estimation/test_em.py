@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import subspace_angles
 
 from meenvelope import ConvergenceWarning, comparison
-from meenvelope.estimation.search.one_direction import one_direction_at_a_time
+from meenvelope.estimation.search.em import one_direction_at_a_time
 from meenvelope.simulation import simulate
 
 

@@ -50,7 +50,7 @@ def test_a_resample_is_the_same_in_woodbury_form(monkeypatch, q, n, reml):
     weights = cluster_weights(n, 0, 0)
     monkeypatch.setattr(gaps, "_FREE_PADDING", 0)
     gapped = make_model(q, n)._problem.source.pooled(weights)
-    monkeypatch.setattr(rotated, "gapped_blocks", lambda *_: None)
+    monkeypatch.setattr(rotated, "gapped_subjects", lambda *_: None)
     woodbury = make_model(q, n)._problem.source.pooled(weights)
     assert sum(bucket.gaps is not None for bucket in gapped.buckets) > 1
     assert all(bucket.gaps is None for bucket in woodbury.buckets)

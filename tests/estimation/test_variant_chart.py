@@ -9,8 +9,8 @@ from studies import model_of
 
 from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.search.scaled_surrogate import ScaledSurrogate
 from meenvelope.estimation.search.starts import standard_starts
+from meenvelope.estimation.search.surrogate import ScaledSurrogate
 from meenvelope.simulation import simulate
 
 SCALED, BY_ARM = {"scaled": True}, {"heteroscedastic": "arm"}

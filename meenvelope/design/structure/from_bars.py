@@ -10,8 +10,8 @@ from meenvelope.data.labels import same_values
 from meenvelope.data.subjects import read_groups
 from meenvelope.data.table import Table
 from meenvelope.design.structure.grouping import Factor, Grouping
-from meenvelope.design.structure.residuals import BY_POSITION
 from meenvelope.formula.syntax import Formula, given_twice
+from meenvelope.over_time import PLANNED
 
 
 def _position_of(ids: pd.Series, formula: Formula, table: Table) -> int | None:
@@ -44,7 +44,7 @@ def subject_terms(
             f"The formula groups by {outer!r}, but groups= gives other ids ({ids.name!r}). For nested levels, "
             f"write both in the formula, as (1 | {outer}/{ids.name}), or give the subjects their re_formula."
         )
-    if re_formula is None and residual in BY_POSITION:
+    if re_formula is None and residual in PLANNED:
         return "0"
     if re_formula is None and not named and has_variances and read_groups(groups, table).dropna().is_unique:
         return "0"

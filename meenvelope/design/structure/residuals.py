@@ -13,7 +13,6 @@ from meenvelope.data.order import SHOWN_LEVELS
 from meenvelope.data.time import as_values, elapsed, is_categorical, is_uneven, is_whole
 from meenvelope.over_time import FORMS, Form
 
-BY_POSITION = tuple(name for name, form in FORMS.items() if form.is_planned)  # a visit is its place in the schedule
 _STRAY = 0.1  # of a typical visit's rows: one between others with fewer looks unscheduled
 
 
@@ -21,7 +20,7 @@ _STRAY = 0.1  # of a typical visit's rows: one between others with fewer looks u
 class Residual:
     kind: str | None  # a key of FORMS; None where only the variance differs between the variants
     visit: Array  # (N,) floats: the time since `origin`, or the position in `visits`
-    visits: pd.Index | None  # the schedule, for BY_POSITION and for categories; a visit may have no rows
+    visits: pd.Index | None  # the schedule, of planned visits and for categories; a visit may have no rows
     origin: pd.Series | None  # otherwise the first time, as one value of the column's own kind
     variant: Array  # (N,) codes into `variants`
     variants: pd.Index | None  # the levels of `residual_by`, and its name

@@ -1,1 +1,1 @@
-"""The covariance parameters: their value, their order as a vector, and a file for each structure."""
+"""The covariance parameters: their value, their order as a vector, their structure, and their charts."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.covariance.envelope import EnvelopeChart
+from meenvelope.estimation.covariance.envelope_chart import EnvelopeChart
 from meenvelope.estimation.covariance.level_chart import LevelChart
 from meenvelope.estimation.covariance.point import Covariances, Gradient
 from meenvelope.estimation.covariance.structure import Structure

@@ -17,7 +17,7 @@ from meenvelope.estimation.likelihood.outer import Vectors, flat, solve_subjects
 from meenvelope.estimation.likelihood.precision import Precision, load
 from meenvelope.estimation.likelihood.serial_precision import SerialPrecision, as_columns
 from meenvelope.estimation.linalg import symmetrized, transposed
-from meenvelope.estimation.rows.by_unit import clusters_of
+from meenvelope.estimation.rows.bucket import clusters_of
 
 _BATCH_CELLS = 2**20  # of V_a times some vectors, for every a: several megabytes
 

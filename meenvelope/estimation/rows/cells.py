@@ -18,8 +18,8 @@ _DEPENDENT = 1e-22  # of a column's sum of squares: what is left below this is r
 
 
 @dataclass(frozen=True)
-class Block:
-    """Subjects with the same number m of rows."""
+class Subjects:
+    """Some subjects with the same number m of rows."""
 
     owner: Array  # (n,)
     z: Array  # (n, m, q)
@@ -31,7 +31,7 @@ class Block:
 
 
 def side_by_side(working: WorkingRows) -> Array:
-    """(N, k + r + Σq), as `Block.data`."""
+    """(N, k + r + Σq), as `Subjects.data`."""
     data = np.hstack([working.x, working.y, working.outer_z])
     responses = data[:, working.x.shape[1] : working.x.shape[1] + working.y.shape[1]]
     responses[np.isnan(responses)] = 0
@@ -81,11 +81,13 @@ class Cells:
         kept = independent | ~is_partial[:, None]
         self.has_remainder = self.size > independent.sum(axis=1)  # possible with no spare row, if Z is singular
         self.spare = self.size - kept.sum(axis=1)  # how many rows each cell's remainder stands for
-        self.complete = Block(self.owner[~is_partial], root[~is_partial], rotated[~is_partial])
+        self.complete = Subjects(self.owner[~is_partial], root[~is_partial], rotated[~is_partial])
         kept &= is_partial[:, None]
         cell = np.nonzero(kept)[0]
         z, data, pattern = root[kept], rotated[kept], self.pattern[cell]
         self.partial = [
-            Block(owners, gather_padded(z, table), gather_padded(data, table), gather_padded(pattern, table, PADDING))
+            Subjects(
+                owners, gather_padded(z, table), gather_padded(data, table), gather_padded(pattern, table, PADDING)
+            )
             for owners, table in padded_groups(self.owner[cell], n)
         ]

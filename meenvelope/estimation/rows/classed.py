@@ -9,9 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.rows.bucket import Bucket
-from meenvelope.estimation.rows.by_unit import BucketsByUnit
-from meenvelope.estimation.rows.cells import Block, Cells, side_by_side
+from meenvelope.estimation.rows.bucket import Bucket, BucketsByUnit
+from meenvelope.estimation.rows.cells import Cells, Subjects, side_by_side
 from meenvelope.estimation.rows.grouping import (
     COMPLETE,
     PADDING,
@@ -22,8 +21,7 @@ from meenvelope.estimation.rows.grouping import (
     padded_groups,
     summation,
 )
-from meenvelope.estimation.rows.pooled import PooledRows
-from meenvelope.estimation.rows.tallies import Tallies
+from meenvelope.estimation.rows.pooled import PooledRows, Tallies
 from meenvelope.estimation.rows.working import WorkingRows
 
 _BUCKET_CELLS = 20_000  # passes over so many numbers take as long as the overhead of one more bucket
@@ -40,7 +38,7 @@ def subject_clusters(working: WorkingRows) -> Array:
     return clusters
 
 
-def _serial_blocks(working: WorkingRows, pattern: Array) -> list[Block]:
+def _serial_blocks(working: WorkingRows, pattern: Array) -> list[Subjects]:
     """Each subject's rows in order of time. Subjects with missing cells cost more, so they are kept apart."""
     assert working.visits is not None
     time, variant, data = working.visits.time, working.visits.variant, side_by_side(working)
@@ -53,11 +51,11 @@ def _serial_blocks(working: WorkingRows, pattern: Array) -> list[Block]:
         for owners, table in padded_groups(working.group[chosen], working.n_groups, free_padding):
             rows = gather_padded(chosen, table, -1)
             columns = gather_padded(working.z, rows), gather_padded(data, rows), gather_padded(pattern, rows, PADDING)
-            blocks.append(Block(owners, *columns, *working.visits.of(rows)))
+            blocks.append(Subjects(owners, *columns, *working.visits.of(rows)))
     return blocks
 
 
-def _rotated_blocks(working: WorkingRows) -> list[Block]:
+def _rotated_blocks(working: WorkingRows) -> list[Subjects]:
     """Each remaining row stands alone, for its share of the rows that its cell's remainder is worth."""
     cells = Cells(working)
     share = (cells.spare / cells.size)[cells.row_cell]
@@ -68,7 +66,7 @@ def _rotated_blocks(working: WorkingRows) -> list[Block]:
         rows = np.flatnonzero(is_needed & ((cells.row_pattern != COMPLETE) == partial))
         pattern = cells.row_pattern[rows, None] if partial else None
         z = np.zeros((len(rows), 1, q))
-        blocks.append(Block(working.group[rows], z, cells.remainder[rows, None], pattern, count=share[rows]))
+        blocks.append(Subjects(working.group[rows], z, cells.remainder[rows, None], pattern, count=share[rows]))
     return [block for block in blocks if block.data.size]
 
 
@@ -86,7 +84,7 @@ def _row_spaces(members: Array) -> tuple[Array, Array]:
 class _Classes:
     """Some of a block's subjects, as (C, members) tables of positions padded with -1."""
 
-    def __init__(self, block: Block, tables: list[Array], clusters: Array) -> None:
+    def __init__(self, block: Subjects, tables: list[Array], clusters: Array) -> None:
         self._block, self._tables = block, tables
         first = np.concatenate([table[:, 0] for table in tables])
         self._shared = {
@@ -122,7 +120,7 @@ class _Classes:
         return bucket if own.all() else bucket.take(np.flatnonzero(bucket.count))
 
 
-def _split(block: Block, clusters: Array) -> list[_Classes]:
+def _split(block: Subjects, clusters: Array) -> list[_Classes]:
     """The classes that are worth sharing, and the other subjects one by one."""
     n, m, width = block.data.shape
     traits = [np.round(block.z, SAME_DIGITS), block.pattern, block.time, block.variant, clusters[block.owner]]

@@ -6,15 +6,15 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import transposed
-from meenvelope.estimation.rows.cells import Block
+from meenvelope.estimation.rows.cells import Subjects
 from meenvelope.estimation.rows.grouping import PADDING, gather_padded, padded_groups
 
 _FREE_PADDING = 300  # padded gaps that cost less than another bucket
 
 
 @dataclass(frozen=True)
-class GappedBlock:
-    """As `Block`, with the gaps as in `Bucket`."""
+class GappedSubjects:
+    """As `Subjects`, with the gaps as in `Bucket`."""
 
     owner: Array  # (n,)
     z: Array  # (n, m, q): upper triangular
@@ -24,7 +24,7 @@ class GappedBlock:
     padding: Array  # (n,) rows of zeros that the subject does not have
 
 
-def gapped_blocks(partial: list[Block], patterns: Array) -> list[GappedBlock] | None:
+def gapped_subjects(partial: list[Subjects], patterns: Array) -> list[GappedSubjects] | None:
     """None if so much is missing that a Woodbury form, whose order is q r, is cheaper."""
     if not partial:
         return None
@@ -53,11 +53,11 @@ def gapped_blocks(partial: list[Block], patterns: Array) -> list[GappedBlock] | 
         gaps = ((own_rows == table[:, None]) & (own_rows >= 0)) @ rotation
         rotated = transposed(rotation) @ gather_padded(data, table)
         responses = np.maximum(gather_padded(gap_response, gap_table), 0)
-        blocks.append(GappedBlock(owners[chosen], triangle, rotated, gaps, responses, len(slots) - sizes[chosen]))
+        blocks.append(GappedSubjects(owners[chosen], triangle, rotated, gaps, responses, len(slots) - sizes[chosen]))
     return blocks
 
 
-def loose_rows(block: GappedBlock, data: Array, missing: Array) -> tuple[Array, Array, Array, Array]:
+def loose_rows(block: GappedSubjects, data: Array, missing: Array) -> tuple[Array, Array, Array, Array]:
     """The z, data, gaps and responses of classes shaped as the block's, each one row with Z = 0 and (r,) `missing`."""
     count, (_, t, m) = len(data), block.gaps.shape
     padded, gaps = np.zeros((count, m, data.shape[1])), np.zeros((count, t, m))

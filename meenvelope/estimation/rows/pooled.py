@@ -1,4 +1,4 @@
-"""The arrays that the likelihood reads."""
+"""The arrays that the likelihood reads, the sums for each unit that go into them, and their strata."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,12 +10,89 @@ from meenvelope._typing import Array
 from meenvelope.estimation.covariance.serial import Entries
 from meenvelope.estimation.covariance.structure import Structure
 from meenvelope.estimation.covariance.vector import ParameterVector
-from meenvelope.estimation.rows.bucket import Bucket
-from meenvelope.estimation.rows.by_unit import clusters_of
+from meenvelope.estimation.linalg import inverse_root, positive_inverse, products, transposed
+from meenvelope.estimation.rows.bucket import Bucket, clusters_of
 from meenvelope.estimation.rows.crossed import CrossedRows
 from meenvelope.estimation.rows.grouping import summation
-from meenvelope.estimation.rows.strata import Strata, split_strata
-from meenvelope.estimation.rows.working import Coordinates
+from meenvelope.estimation.rows.working import Coordinates, WorkingRows
+
+_RIDGE = 0.03  # against the average Z'Z = I; tames subjects whose own Z is nearly singular
+_ROUNDING, _RELATIVE_ROUNDING = 1e-9, 1e-14  # ridges that only let a singular Z'Z be inverted
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Second moments of the w = k + r columns (x, y), split by regressing each subject's rows on its Z."""
+
+    within: Array  # (w, w) cross-product of what is left
+    within_df: float
+    between: Array  # (q, w, q, w) mean square of the subjects' coefficients
+    noise: Array  # (q, q) what unit residual variance adds to that mean square
+    shrinkage: Array  # (q q, q q) what the ridge does to it, on average
+
+
+def split_strata(buckets: list[Bucket], n_rows: float, n: float) -> Strata:
+    q, width = buckets[0].z.shape[-1], buckets[0].x.shape[-1] + buckets[0].y.shape[-1]
+    within, between, absorbed = np.zeros((width, width)), np.zeros((q * width, q * width)), 0.0
+    noise, shrinkage = np.zeros((q, q)), np.zeros((q * q, q * q))
+    for bucket in buckets:
+        columns = np.concatenate([bucket.x, bucket.y], axis=-1)
+        if q:
+            count, s, m, _ = columns.shape
+            z, columns = bucket.z, columns.swapaxes(1, 2).reshape(count, m, s * width)
+            gram = products(transposed(z), z) * (1 + _RELATIVE_ROUNDING * np.eye(q))
+            estimator = products(positive_inverse(gram + _RIDGE * np.eye(q))[0], transposed(z))
+            noise += np.tensordot(bucket.count, products(estimator, transposed(estimator)), 1)
+            kept = products(estimator, z).reshape(count, q * q)
+            shrinkage += (kept.T * bucket.count) @ kept
+            flat = products(estimator, columns).reshape(count, q, s, width).swapaxes(1, 2).reshape(-1, q * width)
+            between += flat.T @ flat
+            basis = products(inverse_root(gram + _ROUNDING * np.eye(q))[0], transposed(z))  # orthonormal or zero rows
+            absorbed += bucket.count @ np.einsum("cij,cij->c", basis, basis)
+            columns = columns - products(transposed(basis), products(basis, columns))
+        flat = columns.reshape(-1, width)
+        within += flat.T @ flat
+    between, shrinkage = between.reshape(q, width, q, width), shrinkage.reshape(q, q, q, q).swapaxes(1, 2)
+    return Strata(within, max(n_rows - absorbed, 1.0), between / n, noise / n, shrinkage.reshape(q * q, q * q) / n)
+
+
+class Tallies:
+    """Sums for each unit, from which those of any resample follow."""
+
+    def __init__(self, working: WorkingRows, standardize: bool) -> None:
+        units, self._r = working.units, working.y.shape[1]
+        self._squares = _within_squares(working) if standardize else None
+        self._log_weights: Array = np.zeros(units.count)
+        if working.weights is not None:
+            by_row = np.log(working.weights) * np.sum(~np.isnan(working.y), axis=1)
+            self._log_weights = np.bincount(units.group, by_row, units.count)
+
+    def scale(self, counts: Array) -> Array:
+        """(r,): what the responses are divided by, with each unit counted so often."""
+        if self._squares is None:
+            return np.ones(self._r)
+        squares, df = self._squares
+        return np.sqrt(counts @ squares / (counts @ df))
+
+    def log_weights(self, counts: Array) -> float:
+        """Summed over the observed cells."""
+        return float(counts @ self._log_weights)
+
+
+def _within_squares(working: WorkingRows) -> tuple[Array, Array]:
+    """(units, r): sums of squares about the subjects' own means, and their degrees of freedom."""
+    y = working.unweighted(working.y + working.x @ working.coordinates.offset)
+    observed = (~np.isnan(y)).astype(float)
+    by_unit, by_subject = (
+        summation(working.units.group, working.units.count),
+        summation(working.group, working.n_groups),
+    )
+    if working.n_groups == len(y):  # without subjects, about the overall means
+        means, visits = np.nanmean(y, axis=0), observed.sum(axis=0)
+    else:
+        counts = np.maximum(by_subject @ observed, 1)
+        means, visits = (by_subject @ np.nan_to_num(y) / counts)[working.group], counts[working.group]
+    return by_unit @ np.nan_to_num(y - means) ** 2, by_unit @ (observed * (1 - 1 / visits))
 
 
 def is_standard(u: int, r: int, p: int, is_scaled: bool) -> bool:

@@ -9,11 +9,10 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import triangular_root
 from meenvelope.estimation.rows.bucket import Bucket
-from meenvelope.estimation.rows.cells import Block, Cells
-from meenvelope.estimation.rows.gaps import gapped_blocks, loose_rows
+from meenvelope.estimation.rows.cells import Cells, Subjects
+from meenvelope.estimation.rows.gaps import gapped_subjects, loose_rows
 from meenvelope.estimation.rows.grouping import COMPLETE, SAME_DIGITS, WORTH_A_BUCKET, distinct_rows, drawn_rows
-from meenvelope.estimation.rows.pooled import PooledRows
-from meenvelope.estimation.rows.tallies import Tallies
+from meenvelope.estimation.rows.pooled import PooledRows, Tallies
 from meenvelope.estimation.rows.working import WorkingRows
 
 _FEW_LEFT_OVER = 8  # subjects with a Z of their own: so few join the classes instead of getting a bucket
@@ -59,7 +58,7 @@ class RotatedRows:
         self._k, self._q = working.x.shape[1], working.z.shape[1]
         self._tallies = Tallies(working, standardize)
         cells = Cells(working)
-        self.patterns, self._gapped = cells.patterns, gapped_blocks(cells.partial, cells.patterns)
+        self.patterns, self._gapped = cells.patterns, gapped_subjects(cells.partial, cells.patterns)
         self._partial = [] if self._gapped else cells.partial
         self._cell_owner, self._cell_pattern = cells.owner, cells.pattern
         self._cell_size, self._cell_spare = cells.size, cells.spare
@@ -72,7 +71,7 @@ class RotatedRows:
             by_pattern = zip(codes, np.split(spare, starts[1:]))
             self._remainders = {code: (working.group[rows], cells.remainder[rows]) for code, rows in by_pattern}
 
-    def _store_complete(self, block: Block) -> None:
+    def _store_complete(self, block: Subjects) -> None:
         """Split complete subjects into classes with equal Z'Z, and those not worth a class."""
         self._classes: _Classes | None = None
         self._singles = block
@@ -92,7 +91,7 @@ class RotatedRows:
             members = block.data[order].reshape(len(order), -1)
             self._classes = _Classes(block.z[first[shared]], starts, block.owner[order], members)
         alone = ~shared[codes]
-        self._singles = Block(block.owner[alone], block.z[alone], block.data[alone])
+        self._singles = Subjects(block.owner[alone], block.z[alone], block.data[alone])
 
     def pooled(self, weights: Array | None = None, scale: Array | None = None) -> PooledRows:
         """The study with subject i counted weights[i] times. `scale` overrides the responses' scale."""

@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.estimation.covariance.blocks import BlockDiagonal
 from meenvelope.estimation.covariance.serial import Serial
-from meenvelope.estimation.covariance.structure import RandomStructure, Structure
-from meenvelope.estimation.covariance.unstructured import Unstructured
+from meenvelope.estimation.covariance.structure import BlockDiagonal, RandomStructure, Structure, Unstructured
 from meenvelope.estimation.linalg import row_blocks, triangular_root
 from meenvelope.estimation.rows.grouping import cohort_patterns, find_patterns, gather_padded
 

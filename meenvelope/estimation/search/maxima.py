@@ -19,9 +19,8 @@ from meenvelope.estimation.search.costs import climb_cost
 from meenvelope.estimation.search.criteria import Criterion
 from meenvelope.estimation.search.grassmann import distances, unpacked
 from meenvelope.estimation.search.newton import ABANDONED, MAX_STEPS, Fit, maximize
-from meenvelope.estimation.search.scaled_surrogate import ScaledSurrogate
 from meenvelope.estimation.search.starts import EnvelopeStarts, off_boundary, standard_starts
-from meenvelope.estimation.search.surrogate import SAME_SUBSPACE, Surrogate
+from meenvelope.estimation.search.surrogate import SAME_SUBSPACE, ScaledSurrogate, Surrogate
 
 RIVAL_GAP = 30.0  # in deviance: local maxima this close are kept, because they can win in a resample
 _SCREENING_TOLERANCE = 1e-4  # in deviance: enough to rank maxima; only the best is polished

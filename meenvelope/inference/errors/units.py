@@ -11,7 +11,7 @@ from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.linalg import pieces, transposed
-from meenvelope.estimation.rows.by_unit import BucketsByUnit
+from meenvelope.estimation.rows.bucket import BucketsByUnit
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.working import WorkingRows
 from meenvelope.inference.by_subject import subject_chunks, subject_tables

@@ -13,12 +13,29 @@ from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.rows.source import RowSource, row_source
 from meenvelope.estimation.rows.working import WorkingRows
 from meenvelope.estimation.search.path import Method, fit_path
-from meenvelope.inference.resampling.parametric import draw_responses
+from meenvelope.inference.by_subject import subject_tables
 from meenvelope.inference.resampling.refit import LOST_LEVEL, NOT_CONVERGED, Refitter, Replicate, is_identified
 
 _STACKS = ("u", "params", "cov_resid", "serial")
 _FINE_TOLERANCE, _FINE_SLACK = 1e-7, 5e-4  # in deviance, as in `Refitter`
 _JACKKNIFE_GROUPS = 100  # enough for the skewness that BCa needs
+
+
+def draw_responses(working: WorkingRows, estimate: Estimate, rng: np.random.Generator) -> Array:
+    """(N, r), in working coordinates: normal responses at the study's own predictors and missing cells."""
+    coordinates, r = working.coordinates, working.y.shape[1]
+    y = working.x @ coordinates.working_coefficients(estimate.params)
+    for level, root in zip(working.levels, coordinates.working_roots(estimate.roots)):
+        effects = (rng.standard_normal((level.count, len(root))) @ root.T).reshape(level.count, level.z.shape[1], r)
+        y += np.einsum("nq,nqr->nr", level.z, effects[level.group])
+    noise, serial, cohort = rng.standard_normal(y.shape), coordinates.structure.serial, working.cohort
+    for k, root in enumerate(estimate.residual_roots):
+        noise[cohort == k] = noise[cohort == k] @ root.T
+    if serial is not None and working.visits is not None:
+        for _, rows in subject_tables(working, np.bincount(working.group).max()):
+            roots = np.linalg.cholesky(serial.matrices(estimate.serial, serial.entries(*working.visits.of(rows))))
+            noise[rows[rows >= 0]] = (roots @ noise[rows])[rows >= 0]
+    return np.where(np.isnan(working.y), np.nan, y + noise)
 
 
 def _causes(failures: dict[str, int]) -> str:

@@ -17,7 +17,7 @@ from meenvelope.estimation.rows.working import LevelRows, Rows, WorkingRows
 from meenvelope.fitting.fitted import Fitted
 from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
 from meenvelope.fitting.separate.solution import level_spans
-from meenvelope.inference.resampling.parametric import draw_responses
+from meenvelope.inference.resampling.draws import draw_responses
 from meenvelope.post import frames
 from meenvelope.post.names import chosen_names, response_positions
 from meenvelope.post.random.request import Request, as_rows, fitted_rows, lacking
