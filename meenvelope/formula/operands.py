@@ -172,7 +172,7 @@ class Operand:
         return values
 
     def _infinite(self, frame: Frame, row: int) -> ValueError:
-        names = dict.fromkeys(self.expression.columns.values())
+        names = dict.fromkeys(name for name in self.expression.columns.values() if name[:1] != "<")  # not our own
         inputs = " and ".join(f"{name!r} is {show(frame.columns[name].iloc[row])}" for name in names)
         return ValueError(
             f"{self.name!r} is infinite (inf) in row {show(frame.index[row])}, where {inputs}. Correct such "

@@ -83,7 +83,6 @@ def _write_wide(cells: WideCells, packer: Packer, arrays: dict[str, Any]) -> dic
         and {"first": _write_matrix("first", own.first, arrays)}
         | _packed(packer, owners=own.owners, subjects=own.subjects),
         "learns": cells.learns,
-        "weight_columns": None if cells.weight_columns is None else cells.weight_columns.tolist(),
     }
 
 
@@ -122,6 +121,7 @@ def write_separate(fits: SeparateFits) -> tuple[dict[str, Any], dict[str, Any]]:
     meta |= {"design": design, "names": list(cells.names), "formula": data.formula, "codes": list(data.codes.items())}
     meta |= {"y": None, "weights": None, "stacked": None}
     meta |= {"baseline_level": data.baseline_level, "emptied": list(data.emptied)}
+    meta["weight_columns"] = None if cells.weight_columns is None else cells.weight_columns.tolist()
     try:
         meta["baseline"] = packer.value(data.baseline)
         if isinstance(cells, StackedCells):
@@ -165,9 +165,6 @@ def _read_wide(
         cells = replace(
             cells, baselines=Baselines(_read_matrix(entry["first"], arrays, names, len(owners)), owners, subjects)
         )
-    if meta["weight_columns"] is not None:
-        columns = np.array(fields.strings("weight_columns", meta["weight_columns"], distinct=False), dtype=object)
-        cells = replace(cells, weight_columns=columns.reshape(len(names)))
     return replace(cells, learns=check_flag("learns", meta["learns"]))
 
 
@@ -242,6 +239,9 @@ def read_separate(meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> Separ
     meta, unpacker = meta["separate"], Unpacker(_within("fit/", arrays))
     rows = read_design(meta["design"], _within("design/", arrays), is_separate=True)
     cells = _read_cells(meta, arrays, unpacker, len(rows.y))
+    if meta["weight_columns"] is not None:
+        columns = np.array(fields.strings("weight_columns", meta["weight_columns"], distinct=False), dtype=object)
+        cells = replace(cells, weight_columns=columns.reshape(len(cells.names)))
     codes = {fields.of_type("codes", name, str): fields.of_type("codes", code, str) for name, code in meta["codes"]}
     data = SeparateDesign(
         rows,

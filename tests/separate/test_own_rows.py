@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from trials import alone, said, stacked, weekly
+from trials import alone, assert_same, said, stacked, weekly
 
 import meenvelope
 from meenvelope import DataWarning, MultiMixedLM
@@ -202,3 +202,41 @@ def test_plots_show_each_responses_own_baselines(data):
     assert_allclose(np.sort(drawn), np.sort(own))
     panel = res.marginal_means("arm", by="week").plot("y").axes[0]
     assert any(np.isclose(np.asarray(line.get_ydata(), dtype=float), own.mean()).any() for line in panel.lines)
+
+
+def test_a_transform_on_the_left_learns_from_the_fitted_rows(data):
+    data["age"] = data["age"].mask(data["y"] > 24)
+    res = MultiMixedLM.from_formula("standardize(y) + standardize(y2) ~ age + (1 | id)", data).fit()
+    assert_allclose(res.params.iloc[:, :1], alone("standardize(y) ~ age + (1 | id)", data).params, rtol=1e-3)
+
+
+def test_baselines_with_two_values_are_shown_at_each(data):
+    data.loc[data["week"] == 0, list(NAMES)] = np.random.default_rng(0).integers(2, size=(40, 2))
+    data["w"], right = 1 + data["id"] % 3, "arm * baseline + (1 | id)"
+    res = fit(right, data, weights={"y": "age", "y2": "w"}, **FROM_WEEK_0)
+    own = alone(f"y2 ~ {right}", rows := by_hand(data, "y2"), weights="w")
+    ours, theirs = (one.marginal_means("arm", by="baseline").summary_frame().loc[["y2"]] for one in (res, own))
+    assert_same(ours, theirs, 2e-3)
+    assert_allclose(res.get_prediction(rows).se_obs[["y2"]], own.get_prediction(rows).se_obs, rtol=2e-3)
+
+
+def test_an_empty_cell_is_judged_by_the_responses_own_baselines(data):
+    data["y2"] = 1e-6 * data["y2"].mask((data["week"] == 8) & (data["drug"] == 1))
+    res = fit(right := "arm * C(week) + baseline + (1 | id)", data, **FROM_WEEK_0)
+    assert_allclose(res.params[["y2"]], alone(f"y2 ~ {right}", by_hand(data, "y2")).params, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("right", "rows"),
+    [
+        ("C(week) + drug:dose", "week > 0"),  # each response has its own dose at each week
+        ("drug * week", "PARAMCD == 'y' or week == 0 or (week == 8 and id % 3 == 0)"),  # y2 has two weeks
+    ],
+)
+def test_a_grid_of_the_responses_own(data, right, rows):
+    rows = stacked(data, NAMES).query(rows).assign(dose=lambda one: one["week"] ** 2 * (1 + (one["PARAMCD"] == "y2")))
+    res = MultiMixedLM.from_formula(f"AVAL ~ {right} + (1 | id)", rows, response_by="PARAMCD").fit()
+    own = alone(f"AVAL ~ {right} + (1 | id)", rows.query("PARAMCD == 'y2'"))
+    ours, theirs = (one.marginal_means("drug", by="week" if "dose" in right else None) for one in (res, own))
+    assert_same(ours.summary_frame().loc["y2"], theirs.summary_frame().loc["AVAL"], 2e-3)
+    assert "a covariate has two values" in said(ours)

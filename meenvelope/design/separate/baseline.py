@@ -133,7 +133,7 @@ class Timeline:
         stages = np.arange(len(self.subjects)), np.append(matched, unmatched), matched, fitted
         sizes = [np.count_nonzero(np.unique(self.counted[rows]) >= 0) for rows in stages]
         causes = "with no value after the baseline", "with no baseline", "with a predictor missing"
-        notes = on_subjects(sizes[0], dict(zip(causes, -np.diff(sizes))))
+        notes = on_subjects(int(sizes[0]), dict(zip(causes, -np.diff(sizes))))
         if some := len(np.intersect1d(self.counted[unmatched], self.counted[fitted])):
             notes.append(f"{some:,} of {sizes[-1]:,} subjects are left out of a response whose baseline they lack.")
         others = (note for note in design.notes if not note.startswith("Of "))  # that one counts only the later rows

@@ -14,6 +14,7 @@ from meenvelope._wording import listing, show
 from meenvelope.data.table import Table
 from meenvelope.design.separate import matrix
 from meenvelope.design.separate.builder import Builder
+from meenvelope.design.separate.cells import WideCells
 from meenvelope.design.separate.container import SeparateDesign
 from meenvelope.design.separate.screening import notes_on_responses
 from meenvelope.design.separate.weights import (
@@ -114,6 +115,10 @@ def separate_design(
         y, columns, codes = _read_responses(left, responses, scope, selected)
         own = read_weights(weights, y, columns, table, selected) if by_cell else None
         design = builder.wide(y.matrix, own, codes, weight_columns(weights, y, columns))
+        if codes and baseline is None and isinstance(design.cells, WideCells) and design.n_rows < len(selected):
+            # A transform on the left learns from the rows that are fitted.
+            values = matrix.evaluate(left, scope, selected[design.cells.y.rows])[0]
+            design = replace(design, cells=replace(design.cells, y=values))
         notes, doubts = [*notes, *y.notes], doubts_about_weights(weights, y)
     _check_uses(design, columns)
     design.encoder.variables.update(scope.captured)

@@ -19,7 +19,7 @@ from meenvelope.data.table import DerivedTable, Table
 from meenvelope.design.container import Design
 from meenvelope.design.from_formula import design_and_rows
 from meenvelope.design.separate import matrix
-from meenvelope.design.separate.baseline import BASELINE, Timeline
+from meenvelope.design.separate.baseline import BASELINE, Baselines, Timeline
 from meenvelope.design.separate.cells import StackedCells, WideCells
 from meenvelope.design.separate.container import SeparateDesign
 from meenvelope.design.separate.screening import digest_rows, notes_on_baselines
@@ -30,6 +30,7 @@ from meenvelope.formula.syntax import parse
 
 _VALUE, _OWNER, _WEIGHT = "<response>", "<response's name>", "<response's weight>"  # columns that nobody types
 MOST_STACKED_CELLS = 10_000_000  # rows x responses, where each becomes a row of the design
+_MOST_GRADES, _SMALL = 20, 1_000_000  # a table can show each of so few baselines, in so many cells that are stacked
 
 
 @dataclass(frozen=True)
@@ -176,8 +177,9 @@ class Builder:
             extra[BASELINE], *found = baselines.survey(y.take(later))
             matched, unmatched = (one & matched for one in found)
         table = DerivedTable(self.table, self.selected[later], extra)
-        if timeline is not None and not self._takes_any_baseline(table):
-            return replace(self._stacked_wide(timeline, y, weights, np.isnan(digest)), codes=codes)
+        if timeline is not None and (_are_grades(baselines) or not self._takes_any_baseline(table)):
+            design = self._stacked_wide(timeline, y, weights, np.isnan(digest))
+            return replace(design, cells=replace(design.cells, weight_columns=weight_columns), codes=codes)
         rows, kept = self.rows(f"Q({name!r})", table, None, later)
         cells = replace(WideCells.of(y.take(kept), weights and weights.take(kept)), weight_columns=weight_columns)
         design = SeparateDesign(rows, cells, self.formula, codes, self.baseline)
@@ -197,7 +199,7 @@ class Builder:
     def _stacked_wide(
         self, timeline: Timeline, y: matrix.WideMatrix, weights: matrix.WideMatrix | None, lacking: Array
     ) -> SeparateDesign:
-        """The levels of a factor of the baselines depend on them all, so each value becomes a row."""
+        """Each value becomes a row, so that the design knows all the baselines, as their levels need."""
         r, count = len(y.names), len(self.selected)
         if r * count > MOST_STACKED_CELLS:
             raise ValueError(
@@ -221,6 +223,13 @@ class Builder:
         columns = {key: one for key, one in design.rows.sources.columns.items() if one != weight}
         rows = replace(design.rows, notes=tuple(notes), sources=replace(design.rows.sources, columns=columns))
         return replace(design, rows=rows, cells=cells)
+
+
+def _are_grades(baselines: Baselines | None) -> bool:
+    if baselines is None or len(baselines.first.names) * len(baselines.subjects) > _SMALL:
+        return False
+    values = baselines.first.read(np.arange(len(baselines.first.names)))
+    return len(np.unique(values[~np.isnan(values)])) <= _MOST_GRADES
 
 
 def _emptied(y: Array, owner: Array, kept: Array) -> tuple[int, ...]:

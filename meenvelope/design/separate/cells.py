@@ -159,6 +159,7 @@ class StackedCells:
     owner: Array  # (N,) codes into `names`
     source: Array | None = None  # (N,) codes into `index`, if the user's data were wide and have been stacked
     index: pd.Index | None = None
+    weight_columns: Array | None = None  # (r,), as in `Slab`
 
     @cached_property
     def _members(self) -> sparse.csr_array:
@@ -201,7 +202,8 @@ class StackedCells:
         )
         table[places], y[places] = rows, design.y[rows, 0]
         weights = None if design.weights is None else design.weights[table]
-        return Slab(responses, table, y, weights, np.repeat(np.arange(len(sizes)), sizes))
+        names = None if self.weight_columns is None else self.weight_columns[responses]
+        return Slab(responses, table, y, weights, np.repeat(np.arange(len(sizes)), sizes), None, names)
 
     def totals(self, columns: sparse.csr_array) -> sparse.csr_array:
         return sparse.csr_array(self._members @ columns)
