@@ -16,8 +16,8 @@ from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.search.em import EM_TOLERANCE
 from meenvelope.estimation.search.newton import MAX_STEPS
 from meenvelope.fitting.analysis import Analysis
+from meenvelope.fitting.checks_before_search import check_analytic_errors, check_variant, warn_if_long
 from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.foresight import check_analytic_errors, check_variant, warn_if_long
 from meenvelope.fitting.options import Options, check_dimension, check_errors, check_units, has_few_clusters
 from meenvelope.fitting.problem import Problem
 from meenvelope.fitting.separate.fits import SeparateFits, check_separate_errors
@@ -154,7 +154,7 @@ class _Envelope:
                 raise ValueError(f"The model has no term for an envelope, so u={u} means nothing. Leave u out.")
             options = replace(options, u=len(design.response_names))
         check_variant(self._problem, options)
-        if method == "em" and not self._problem.coordinates.structure.is_papers:
+        if method == "em" and not self._problem.coordinates.structure.is_one_free_level:
             raise ValueError(
                 'method="em" is for the paper\'s model: one level of freely correlated random effects, and no '
                 'residual structure. Use method="ml".'

@@ -19,7 +19,7 @@ from meenvelope.estimation.search.criteria import Criterion, bic_weights
 from meenvelope.estimation.search.em import expectation_maximization
 from meenvelope.estimation.search.newton import STEP_LIMIT
 from meenvelope.estimation.search.path import fit_path, is_small, restricted_fit, with_bartlett
-from meenvelope.fitting.foresight import advice_if_too_large
+from meenvelope.fitting.checks_before_search import advice_if_too_large
 from meenvelope.fitting.options import WITHOUT_UNITS, Options
 from meenvelope.fitting.problem import Problem
 from meenvelope.inference.contrasts import Coefficients

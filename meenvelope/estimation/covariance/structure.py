@@ -42,8 +42,8 @@ class Structure:
         entries = [(one.order, one.entries) for one in levels]
         self.vector = ParameterVector(r, len(self.shares), serial.size if serial else 0, entries)
         self._is_free = all(isinstance(level, Unstructured) for level in levels)
-        # V is that of Shi, Ma and Liu.
-        self.is_papers = self._is_free and len(levels) == 1 and serial is None and not self.has_cohorts
+        # As in Shi, Ma and Liu: V has one unstructured Σ_b, and independent rows that share one Σ_ε.
+        self.is_one_free_level = self._is_free and len(levels) == 1 and serial is None and not self.has_cohorts
 
     @property
     def is_variant(self) -> bool:

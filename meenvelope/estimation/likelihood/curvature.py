@@ -74,8 +74,8 @@ def curvature(evaluation: Evaluation, bases: list[Array], expected: bool = False
 
     With crossed levels the expectation is dear, and `rough` gives the average of the two, which does without it.
     """
-    if evaluation.data.structure.is_papers:
-        return _papers_curvature(evaluation, bases[0], expected)
+    if evaluation.data.structure.is_one_free_level:
+        return _one_level_curvature(evaluation, bases[0], expected)
     directions, mean = directions_of(evaluation, bases), 2 * evaluation.information
     if rough and isinstance(directions, CrossedDirections):
         return Curvature(mean, 2 * directions.cross(), directions.gram(evaluation.solved_residuals))
@@ -93,7 +93,7 @@ def restricted_terms(evaluation: Evaluation, bases: list[Array]) -> Array:
     return 2 * directions.gram(solved) - slopes @ slopes.T
 
 
-def _papers_curvature(evaluation: Evaluation, basis: Array, expected: bool) -> Curvature:
+def _one_level_curvature(evaluation: Evaluation, basis: Array, expected: bool) -> Curvature:
     k, r, qr = evaluation.data.k, evaluation.data.r, len(basis)
     packed = np.ravel_multi_index(lower_indices(qr), (qr, qr)) if qr else np.zeros(0, dtype=int)
     residual, mixed = np.zeros((r * r, r * r)), np.zeros((r * qr, r * qr))

@@ -48,7 +48,7 @@ def evaluation_cost(data: PooledRows) -> float:
     for bucket in data.buckets:
         count, _, m, r = bucket.y.shape
         size = m * r if bucket.pattern is None and bucket.gaps is None else max(data.q, 1) * r
-        if not data.structure.is_papers:
+        if not data.structure.is_one_free_level:
             passes = data.k + r * (1 + _outer_effects(data))
             cost += (
                 _EVALUATION_BUCKET * (len(data.n_clusters) + 1) + bucket.x[..., 0].size * passes * _PER_PRODUCT_ENTRY
@@ -65,7 +65,7 @@ def hessian_cost(data: PooledRows) -> float:
         return cost + data.n_rows * data.r * size * (_PER_GATHERED_ENTRY * len(data.n_clusters) + size / _SOLVE_RATE)
     for bucket in data.buckets:
         count, s, m, r = bucket.y.shape
-        if not data.structure.is_papers:
+        if not data.structure.is_one_free_level:
             probes = m * r if bucket.time is None else _unknowns(data, bucket)
             moved = count * (probes + s * (2 + 2 * _outer_effects(data))) * m * r * size
             cost += _DIRECTIONS_BUCKET * len(data.n_clusters) + moved * (_PER_PRODUCT_ENTRY + size / _SOLVE_RATE)

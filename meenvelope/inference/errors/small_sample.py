@@ -106,11 +106,11 @@ class SmallSample:
 
     def _derivatives(self) -> tuple[Array, Array | None]:
         """Kenward and Roger's (P, t, t) slopes P_a; and their (t, t) Σ W_ab Q_ab, if that comes with them."""
-        if self.evaluation.data.structure.is_papers:
-            return self._papers_derivatives(self._bases[0])
+        if self.evaluation.data.structure.is_one_free_level:
+            return self._one_level_derivatives(self._bases[0])
         return directions_of(self.evaluation, self._bases).slopes(self._solved()), None
 
-    def _papers_derivatives(self, basis: Array) -> tuple[Array, Array]:
+    def _one_level_derivatives(self, basis: Array) -> tuple[Array, Array]:
         """The same at a cost that grows far more slowly with P."""
         data, t = self.evaluation.data, self.root.shape[1]
         k, r, qr = data.k, data.r, len(basis)

@@ -56,7 +56,7 @@ def likelihood_ratio_test(large: Fitted, small: Fitted, boundary: bool | None) -
         df = n_parameters(large.standard) - n_parameters(small)
     statistic = max(small.estimate.deviance - large.estimate.deviance, 0.0)
     if boundary is None:
-        boundary = not all(fit.problem.coordinates.structure.is_papers for fit in (large, small))
+        boundary = not all(fit.problem.coordinates.structure.is_one_free_level for fit in (large, small))
     if zeroed and check_flag("boundary", boundary):
         return statistic, boundary_pvalue(statistic, df, zeroed), df
     return statistic, float(special.chdtrc(df, statistic)), df

@@ -1,4 +1,4 @@
-"""What can be said of a fit before it starts."""
+"""Refusals and warnings that need no fit, and so come before the search."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
