@@ -15,6 +15,8 @@ from meenvelope.estimation.batched.small import inverses
 from meenvelope.estimation.covariance.serial import Entries, Serial
 from meenvelope.estimation.linalg import transposed
 
+_MOST_INFLATION = 1e8  # a row's variance over what the others leave of it: half the digits are then lost
+_LEAST_LOG = -15.0  # of a variance or a rate in R: below this, R is singular even if no subject's own part is
 MOST_CLASSES = 8  # each costs as much as all the subjects would in one
 
 
@@ -147,7 +149,8 @@ class DenseProfile(Profile):
         loadings, residual = tables.z @ self._roots[:, None, : tables.z.shape[3], : tables.z.shape[3]], tables.index
         if tables.serial is not None and tables.entries is not None:
             residual = tables.placed(tables.serial.values(self._serial, tables.entries)[:, None])[:, 0]
-        self.inverse, logdets = tables.blocks.inverses(residual + loadings @ transposed(loadings))
+        self._blocks = residual + loadings @ transposed(loadings)
+        self.inverse, logdets = tables.blocks.inverses(self._blocks)
         self._solved = self.inverse @ tables.columns
         products = transposed(rows_of(tables.columns)) @ rows_of(self._solved)
         products += np.eye(products.shape[1]) * tables.aliased[:, None]  # which leaves the deviance as it is
@@ -156,6 +159,13 @@ class DenseProfile(Profile):
 
     def _with_clusters(self, products: Array, logdets: Array) -> tuple[Array, Array]:
         return products, logdets
+
+    @property
+    def is_precise(self) -> Array:  # type: ignore[override]
+        variances, precisions = (one.diagonal(axis1=2, axis2=3).max(axis=1) for one in (self._blocks, self.inverse))
+        inflation = np.maximum(np.max(variances * precisions, axis=1), np.sum(self._roots**2, axis=(1, 2)))
+        has_run_off = self._serial.min(axis=1, initial=0) < _LEAST_LOG
+        return (inflation < _MOST_INFLATION) & ~has_run_off & np.isfinite(self.deviance)
 
     @cached_property
     def solved(self) -> Array:

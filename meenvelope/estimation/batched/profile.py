@@ -37,6 +37,7 @@ class Profile:
 
     slopes: Array  # (B, P, p, p): U'V_a U
     traces: Array  # (B, P): tr(V⁻¹V_a)
+    is_precise: Array | bool = True  # (B,): whether V is far enough from singular for these sums
 
     def __init__(self, products: Array, logdets: Array, dof: Array, reml: bool) -> None:
         self.dof, self.reml, k = dof, reml, products.shape[1] - 1

@@ -14,7 +14,7 @@ _LARGE, _ALONE = 5, 2.0  # rival starts: the place in the grid of a large one, a
 _RIVAL_GAP = 4.0  # in deviance: a point of the grid this near the best may lie beside a higher maximum
 _SWITCH_GAP = 12.0  # the same with one variance switched on or off, where the others have yet to make up for it
 _CORRELATIONS = (0.1, 0.5, 0.85, 0.98)  # between successive visits: the grid where there are no random terms
-_RIVAL_CORRELATIONS, _NEGATIVE = (0.3, 0.8), -0.8  # with random terms, each may lie beside a maximum of its own
+_LOW, _HIGH, _NEGATIVE, _INDEPENDENT = 0.3, 0.8, -0.8, 1e-9  # each such correlation may have a maximum beside it
 
 
 def _of_rank_one(pattern: Pattern) -> Iterator[Array]:
@@ -47,15 +47,16 @@ def point_at(objective: Objective, correlation: float, root: Array | float) -> A
 def maximize_dense(objective: Objective, is_wanted: Array, first: Array | None = None) -> Minima:
     """`first` has (B, any) points near the maxima, if such are known."""
     search, pattern, serial = Search(objective, is_wanted), objective.pattern, objective.data.serial
-    low, high = _RIVAL_CORRELATIONS
     if first is None:
-        pairs = [(low, size) for size in _GRID[1::2]] if pattern.q else [(one, 0) for one in _CORRELATIONS]
+        pairs = [(_LOW, size) for size in _GRID[1::2]] if pattern.q else [(one, 0) for one in _CORRELATIONS]
         search.descend_from_dips(np.array([point_at(objective, *pair) for pair in pairs]))
     else:
         search.descend_from(first)
-    if serial and serial.shape.size > 1 and (pattern.q or serial.shape.needs_negative_start):
-        with suppress(np.linalg.LinAlgError):  # or the point is NaN, if the shape has no such correlation
-            search.descend_from(point_at(objective, _NEGATIVE, 1.0))
+    with suppress(np.linalg.LinAlgError):  # from a shape that cannot be so negative
+        if np.isnan(negative := point_at(objective, _NEGATIVE, 1.0)).any():  # from one that ends at independence
+            search.descend_from(point_at(objective, _INDEPENDENT, _GRID[_LARGE]))
+        elif serial and serial.shape.size > 1 and (pattern.q or serial.shape.needs_negative_start):
+            search.descend_from(negative)
     if pattern.size == pattern.q and not serial:  # only variances, whose maxima differ in which of them are zero
         for term in range(pattern.q):
             points, place = np.abs(search.best.points), term * (pattern.q + 1)
@@ -63,7 +64,7 @@ def maximize_dense(objective: Objective, is_wanted: Array, first: Array | None =
             search.descend_from(points, search.deviance_at(points) < search.best.deviance + _SWITCH_GAP)
     elif pattern.q:
         if serial and serial.shape.size > 1:  # a slow decay can stand in for a random intercept
-            search.descend_from(point_at(objective, high, _GRID[0]))
+            search.descend_from(point_at(objective, _HIGH, _GRID[0]))
         for root in (_GRID[_LARGE], *(_of_rank_one(pattern) if pattern.q > 1 else ())):
-            search.descend_from(point_at(objective, low, root))
+            search.descend_from(point_at(objective, _LOW, root))
     return search.best

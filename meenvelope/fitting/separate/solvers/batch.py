@@ -51,7 +51,7 @@ class SlabBatch:
     def record(self, found: Minima, solution: Solution, places: Array) -> None:
         """Write the estimates of the batch's responses, which have these places in the solution."""
         fits, batch, columns = self.fits(found.points), self.working, self.design.kept_columns
-        converged = found.converged & np.isfinite(fits.deviance)
+        converged = found.converged & np.isfinite(fits.deviance) & fits.profile.is_precise
         done, sizes = places[converged], (fits.spread / np.sqrt(batch.mean_weight))[:, None, None]
         solution.reason[places], solution.params[done] = np.where(converged, "", NOT_CONVERGED), 0
         solution.params[np.ix_(done, columns)] = fits.params[converged]
@@ -73,6 +73,7 @@ class SlabBatch:
 class BatchPart:
     def __init__(self, batch: SlabBatch, solution: Solution) -> None:
         self._design, self._z_basis, self._fits = batch.design, batch.z_basis, batch.fits(batch.points(solution))
+        self.is_precise = self._fits.profile.is_precise
 
     def scores(self) -> Array:
         return self._fits.scores()

@@ -155,7 +155,17 @@ class DenseSolver:
         return EngineSolver(self.design, self.reml).finish(slab, solution)
 
     def parts(self, slab: Slab, solution: Solution) -> list[tuple[Array, Part]]:
-        return [(places, BatchPart(batch, solution.take(places))) for places, batch in self._batches(slab)]
+        with np.errstate(all="ignore"):
+            parts = [(places, BatchPart(batch, solution.take(places))) for places, batch in self._batches(slab)]
+        left = np.concatenate([places[np.logical_not(part.is_precise)] for places, part in parts])
+        if not len(left) or self.design.is_crossed:  # whose units only a batch has
+            return list(parts)
+        shares = (self, np.delete(np.arange(len(slab.y)), left)), (EngineSolver(self.design, self.reml), left)
+        return [
+            (chosen[places], part)
+            for solver, chosen in shares
+            for places, part in (solver.parts(slab.take(chosen), solution.take(chosen)) if len(chosen) else ())
+        ]
 
     def refit(self, slab: Slab, solution: Solution, copies: Array) -> Solution:
         """One response's fits with each subject counted as often as a row of (B, subjects) `copies` says.
