@@ -17,7 +17,7 @@ from meenvelope.inference.by_subject import subject_tables
 from meenvelope.inference.resampling.refit import LOST_LEVEL, NOT_CONVERGED, Refitter, Replicate, is_identified
 
 _STACKS = ("u", "params", "cov_resid", "serial")
-_FINE_TOLERANCE, _FINE_SLACK = 1e-7, 5e-4  # in deviance, as in `Refitter`
+_FINE_TOLERANCE, _FINE_SLACK = 1e-7, 2e-5  # in deviance, as in `Refitter`
 _JACKKNIFE_GROUPS = 100  # enough for the skewness that BCa needs
 
 
