@@ -43,6 +43,8 @@ MODELS = {
     "ar1, intercept": ("+ (1 | id)", {"time": "visit", "residual": "ar1"}),
     "car1, slopes": ("+ (1 + day | id)", {"time": "day", "residual": "car1"}),
     "variances by visit": ("+ (1 | id)", {"residual_by": "visit"}),
+    "variances by arm": ("", {"groups": "id", "re_formula": "0", "residual_by": "arm"}),
+    "ar1 by arm, sites": ("+ (1 | site/id)", {"time": "visit", "residual": "ar1", "residual_by": "arm"}),
     "unstructured, sites": ("+ (1 | site)", by_visit("unstructured", re_formula="0")),
     "nested": ("+ (1 | site/id)", {}),
     "nested slopes, weights": ("+ (1 + visit | site/id)", {"weights": "w"}),
@@ -122,7 +124,7 @@ def test_the_batch_equals_the_engine(kind):
     assert ours.solution.singular[1] == bool(bars)
 
 
-@pytest.mark.parametrize("kind", ["unstructured", "toeph", "unstructured by arm, weights", "nested", "crossed"])
+@pytest.mark.parametrize("kind", ["toeph", "unstructured by arm, weights", "variances by arm", "nested", "crossed"])
 def test_responses_that_lack_a_visit_or_an_arm(kind):
     data, (bars, options) = study(60), MODELS[kind]
     data = data.assign(y2=data["y1"].mask(data["visit"] == 1), y3=data["y1"].mask(data["arm"] == 0))
@@ -133,7 +135,7 @@ def test_responses_that_lack_a_visit_or_an_arm(kind):
     assert ours.solution.kept.sum(axis=1).tolist() == [4, 5, 4]
 
 
-@pytest.mark.parametrize("kind", ["unstructured", "car1, slopes", "nested", "crossed"])
+@pytest.mark.parametrize("kind", ["unstructured", "car1, slopes", "ar1 by arm, sites", "crossed"])
 def test_stacked_responses_with_their_own_subjects_and_times(kind):
     (bars, options), parts = MODELS[kind], [study(40 + 5 * j, seed=j) for j in range(3)]
     for j, (part, unit) in enumerate(zip(parts, (1, 1.1, 1 / 30))):
@@ -145,6 +147,35 @@ def test_stacked_responses_with_their_own_subjects_and_times(kind):
         )
     given = f"y1 ~ arm + visit {bars}", pd.concat(parts, ignore_index=True).sample(frac=1, random_state=0)
     assert_same_fits(*(one(*given, response_by="test", **options) for one in (by_batch, by_engine)))
+
+
+def test_weights_for_each_cell_and_many_random_terms():
+    data, rng = study(24, 8), np.random.default_rng(1)
+    weights = pd.DataFrame(rng.uniform(0.5, 2, (len(data), 2)), columns=["y1", "y2"])
+    given = "y1 + y2 ~ visit + (1 + visit + w + batch || id)", data
+    ours = by_batch(*given, weights=weights)
+    assert isinstance(ours.solver, DenseSolver)
+    assert_same_fits(ours, by_engine(*given, weights=weights))
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_influence_is_the_engines(refit):
+    found = []
+    for kinds in (solvers.SOLVERS, [EngineSolver]):
+        with patched(solvers, "SOLVERS", kinds):
+            res = MultiMixedLM.from_formula("y1 ~ visit + (1 | site/id)", study()).fit()
+            found.append(res.get_influence(refit=refit).dfbeta)
+    assert_close(*found)
+
+
+def test_a_nearly_singular_covariance_is_left_to_the_engine():
+    data = study()
+    data["y2"] = data["y1"] + 1e5 * np.random.default_rng(0).normal(size=42)[data["id"]]
+    given = "y1 + y2 ~ visit + (1 | site/id)", data
+    ours, theirs = fit(*given), by_engine(*given)
+    assert [type(part).__name__ for part in block_of(ours)._parts] == ["BatchPart", "_OneResponse"]
+    assert_same_estimates(ours.solution, theirs.solution)
+    np.testing.assert_allclose(ours.table.std_err, theirs.table.std_err, rtol=1e-4)
 
 
 def test_each_response_has_its_own_baseline():
