@@ -60,7 +60,7 @@ def peak_megabytes(study, bars, options):
     ours(study, bars, options).summary_frame()
     peak = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    return round(peak)
+    return f"{peak:.0f}"
 
 
 def row(study, larger, bars, options, package, further, random):

@@ -31,7 +31,7 @@ from meenvelope.over_time.shape import Schedule
 
 _BLOCK_CELLS = 2**20  # of a block's rows and blocks: larger ones leave the cache, and smaller ones idle in Python
 _MOST_CELLS = 2**21  # of one response; some ten arrays of this size are alive at once
-_OWN_TIMES = 8  # responses in a block, if each has times of its own: all compute R at the lags of all
+_OWN_PAIRS = 2**14  # of rows in a block, if each response has its own times: all compute R at the lags of all
 
 
 def _layout(design: Design, owner: Array, rows: Array) -> Layout:
@@ -57,7 +57,7 @@ def _block_size(data: SeparateDesign) -> int:
     if cells > _MOST_CELLS or (5 + 7 * starts) * step > 45e6 + data.cells.n_places * (5000 + 1000 * p):
         return 0
     has_own_times = residual is not None and len(np.unique(residual.visit)) > 2 * max(places, MAX_SERIES)
-    return int(np.clip(_BLOCK_CELLS // cells, 1, _OWN_TIMES if has_own_times else None))
+    return max(1, min(_BLOCK_CELLS // cells, _OWN_PAIRS // (places * m) if has_own_times else _BLOCK_CELLS))
 
 
 def _gaps(design: Design, slab: Slab) -> pd.Series:
