@@ -10,17 +10,18 @@ import patsy
 from meenvelope._arguments import as_seed, check_choice, check_count, check_flag, check_fraction, check_jobs
 from meenvelope._typing import Array
 from meenvelope.design import Blocks, Design, design_from_arrays, design_from_formula
-from meenvelope.design.separate.build import separate_design
-from meenvelope.design.separate.container import SeparateDesign
+from meenvelope.design.by_response.build import separate_design
+from meenvelope.design.by_response.container import SeparateDesign
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.search.em import EM_TOLERANCE
 from meenvelope.estimation.search.newton import MAX_STEPS
-from meenvelope.fitting.analysis import Analysis
-from meenvelope.fitting.checks_before_search import check_analytic_errors, check_variant, warn_if_long
-from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.by_response.state import check_separate_errors
+from meenvelope.fitting.joint.analysis import Analysis
+from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.limits import check_analytic_errors, check_variant, warn_if_long
+from meenvelope.fitting.joint.problem import Problem
 from meenvelope.fitting.options import Options, check_dimension, check_errors, check_units, has_few_clusters
-from meenvelope.fitting.problem import Problem
-from meenvelope.fitting.separate.fits import SeparateFits, check_separate_errors
 from meenvelope.results.envelope import EnvelopeResults
 from meenvelope.results.separate import MultiMixedLMResults
 from meenvelope.storage import archive

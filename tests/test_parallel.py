@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from meenvelope import DataWarning, MultiMixedLM
 from meenvelope._parallel import progress, run_tasks, single_threaded, tasks, threads
-from meenvelope.fitting import analysis
+from meenvelope.fitting.joint import analysis
 from meenvelope.inference.resampling import refit
 from meenvelope.simulation import run_study, simulate, simulate_wide
 

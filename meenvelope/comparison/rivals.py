@@ -8,9 +8,9 @@ import pandas as pd
 from meenvelope._arguments import as_seed, check_count, is_integer
 from meenvelope.comparison.pls import pls_coefficients
 from meenvelope.design import Design
+from meenvelope.fitting.frames import by_term
 from meenvelope.inference.resampling.draws import assign_folds
 from meenvelope.model import MixedEnvelope, ResponseEnvelope
-from meenvelope.post.frames import by_term
 from meenvelope.results.envelope import EnvelopeResults
 
 

@@ -13,7 +13,7 @@ from meenvelope._parallel import run_tasks, task_generator
 from meenvelope._typing import Array
 from meenvelope.comparison.rivals import checked_design
 from meenvelope.estimation.rows.grouping import rows_by_group
-from meenvelope.fitting.problem import Problem
+from meenvelope.fitting.joint.problem import Problem
 from meenvelope.inference.resampling.refit import is_identified
 from meenvelope.model import MixedEnvelope
 from meenvelope.post.names import as_list

@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._arguments import check_choice
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.relaxed import Relaxed
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
+from meenvelope.fitting import frames
+from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.inference.resampling.intervals import max_t_pvalues
-from meenvelope.post import frames
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import METHODS, Adjustment
 
@@ -26,6 +25,7 @@ _ADJUSTMENTS = (
     "fdr_tsbh",
     "fdr_tsbky",
 )
+FAR = 1  # standard errors: a larger change can turn a p-value of 0.3 into one below 0.05
 
 
 def summary_frame(fitted: AnyFit, alpha: float = 0.05) -> pd.DataFrame:
@@ -44,7 +44,7 @@ def cov_params(fitted: Fitted) -> pd.DataFrame:
 
 
 def se_ratio(fitted: Fitted) -> pd.DataFrame:
-    if fitted.cov_type == "bootstrap" and not isinstance(fitted, Relaxed):
+    if fitted.cov_type == "bootstrap" and not fitted.is_relaxed:
         ours, theirs = fitted.replicates, fitted.standard.replicates
         errors = [one.take(other.draws).params.std(axis=0, ddof=1) for one, other in ((theirs, ours), (ours, theirs))]
     else:
@@ -61,12 +61,28 @@ def adjusted_pvalues(fitted: AnyFit, method: str) -> pd.DataFrame:
         found = tables.summary_frame(tables.of_terms(fitted, design.x_names), Adjustment(method, "responses"), 0.05)
         return frames.column_by_term(design, found, "pvalue")
     pvalues = column(fitted, "pvalue").to_numpy(copy=True)
+    draws = fitted.replicate_params if method == "max-t" else np.zeros(0)
     for j, is_test in enumerate(np.isfinite(pvalues)):
         if method != "max-t":
             with np.errstate(divide="ignore"):  # Sidak's formula at a p-value of one
                 pvalues[j, is_test] = multipletests(pvalues[j, is_test], method=method)[1] if is_test.any() else []
-        elif isinstance(fitted, SeparateFits):
-            raise ValueError('"max-t" needs a bootstrap, which MultiMixedLM has not. "mvt" also uses the correlation.')
         elif is_test.all():
-            pvalues[j] = np.maximum(pvalues[j], max_t_pvalues(fitted.estimate.params[j], fitted.replicate_params[:, j]))
+            pvalues[j] = np.maximum(pvalues[j], max_t_pvalues(fitted.raw_params[j], draws[:, j]))
     return frames.by_term(design, pvalues)
+
+
+def is_stand_in(fitted: Fitted) -> bool:
+    """Whether the sandwich takes the place of a bootstrap that these results do not need anyway."""
+    return fitted.cov_type == "bootstrap" and not fitted.is_relaxed
+
+
+def where_moved(fitted: Fitted, alpha: float) -> pd.DataFrame | None:
+    """The standard model's `summary_frame`, in the rows from which these estimates lie far, if there are any."""
+    if fitted.is_standard:
+        return None
+    standard = fitted.standard
+    is_far = np.abs(fitted.params - standard.params) > FAR * fitted.yardstick.table.std_err
+    if not is_far.any():
+        return None
+    table = (fitted.stand_in if is_stand_in(fitted) else fitted.yardstick).table
+    return frames.contrast_frame(table, frames.coefficient_index(fitted.design), alpha)[is_far.T.ravel()]

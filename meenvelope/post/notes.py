@@ -1,17 +1,14 @@
 """What every table of a fit has to say, whatever else it says."""
 
 from collections.abc import Iterable, Sequence
-from itertools import compress
 
-import numpy as np
-
+from meenvelope._typing import Array
 from meenvelope._wording import listing
 from meenvelope.design import Design
-from meenvelope.estimation.covariance.level_chart import SINGULAR
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
+from meenvelope.fitting.by_response.hypotheses import SIGN_FLIPS
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.formula.spelling import spelling
-from meenvelope.inference.separate.flips import N_FLIPS
-from meenvelope.post.separate.hypotheses import SIGN_FLIPS
+from meenvelope.inference.by_response.flips import N_FLIPS
 from meenvelope.post.singular import on_inflated_df
 from meenvelope.post.terms import term_of_means
 
@@ -20,26 +17,8 @@ CONFIRM = "To confirm an effect of treatment, use the unshrunken estimates of re
 
 def fit_notes(fitted: AnyFit) -> list[str]:
     """The one route by which doubts about the data or the search reach a table."""
-    design = fitted.design
-    if isinstance(fitted, SeparateFits):
-        solution = fitted.solution
-        on_df = on_inflated_df(fitted, solution.singular, solution.n_subjects, design.x_names)
-        return [*fitted.troubles, *on_df, *_on_own_cells(fitted), *design.notes]
-    roots = fitted.envelope.covariances(fitted.problem.coordinates).frame_roots
-    is_singular = any(np.linalg.svd(root, compute_uv=False).min() < SINGULAR for root in roots if root.size)
-    on_df = on_inflated_df(fitted, np.full(fitted.r, is_singular), len(design.levels[0].labels), design.x_names)
-    unconverged = fitted.analysis.unconverged(fitted.u).items()
-    return [*(f"The fit at u = {u} did not converge: {message}." for u, message in unconverged), *on_df, *design.notes]
-
-
-def _on_own_cells(fits: SeparateFits) -> list[str]:
-    is_short = fits.solution.is_fitted & (fits.solution.kept.sum(axis=1) < fits.design.kept_columns.sum())
-    if not is_short.any():
-        return []
-    return [
-        f"The rows of {listing(compress(fits.design.response_names, is_short), 3)} leave a cell empty, or a predictor "
-        "without variation. What they cannot estimate is NaN."
-    ]
+    on_df = on_inflated_df(fitted, fitted.singular, fitted.n_subjects, fitted.design.x_names)
+    return [*fitted.doubts, *on_df, *fitted.design.notes]
 
 
 def on_means(design: Design, columns: Sequence[str]) -> list[str]:
@@ -83,3 +62,8 @@ def on_joint_tests(kinds: Iterable[str]) -> list[str]:
         f"The test over all responses flips the signs of whole subjects, or clusters, {N_FLIPS:,} times, so no "
         "p-value is smaller than one in that many. Its statistic is near 1 where no response moves."
     ]
+
+
+def is_reduced(fitted: AnyFit, rows: Array) -> bool:
+    """Whether an empty cell leaves a part of the hypothesis in these rows untested."""
+    return bool(fitted.lacks(rows)[fitted.is_fitted].any())

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.post import frames
+from meenvelope.fitting import frames
+from meenvelope.fitting.joint.fit import Fitted
 
 
 def _directions(fitted: Fitted, inside: bool) -> tuple[slice, pd.Index]:

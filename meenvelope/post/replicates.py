@@ -8,14 +8,15 @@ import pandas as pd
 
 from meenvelope._arguments import check_choice, check_fraction
 from meenvelope._typing import Array
-from meenvelope.fitting.problem import Problem
-from meenvelope.fitting.resampled import Resampled
+from meenvelope.fitting import frames
+from meenvelope.fitting.joint.fit import Resampled
+from meenvelope.fitting.joint.problem import Problem
+from meenvelope.fitting.joint.variances import residual_params
 from meenvelope.inference.contrasts import Contrasts
 from meenvelope.inference.resampling.draws import Replicates
 from meenvelope.inference.resampling.intervals import bca_interval, percentile_interval
 from meenvelope.inference.resampling.refit import Replicate
-from meenvelope.post import coefficients, frames
-from meenvelope.post.random.covariances import residual_params
+from meenvelope.post import coefficients
 
 _METHODS = ("normal", "percentile", "bca")
 

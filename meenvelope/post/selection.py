@@ -5,9 +5,8 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.estimation.search.criteria import Criterion, bic_weights, lr_pvalue
-from meenvelope.fitting.analysis import Analysis, deviances
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.relaxed import Relaxed
+from meenvelope.fitting.joint.analysis import Analysis, deviances
+from meenvelope.fitting.joint.fit import Fitted
 
 
 def n_parameters(fitted: Fitted) -> int:
@@ -16,7 +15,7 @@ def n_parameters(fitted: Fitted) -> int:
 
 def information_criterion(fitted: Fitted, name: str) -> float:
     """AIC or BIC; NaN under REML, and for relaxed estimates, which maximise nothing."""
-    if fitted.options.reml or isinstance(fitted, Relaxed):
+    if fitted.options.reml or fitted.is_relaxed:
         return np.nan
     deviance = fitted.estimate.deviance
     return float(Criterion(name).score(fitted.problem.pooled, fitted.u, deviance, deviance))

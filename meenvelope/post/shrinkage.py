@@ -15,10 +15,10 @@ from meenvelope._parallel import run_tasks, single_threaded
 from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
 from meenvelope.design import Design
-from meenvelope.fitting.separate.fits import AnyFit
+from meenvelope.fitting import frames
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.inference.contrasts import Contrasts, critical_value
 from meenvelope.inference.shrinkage.shrunken import RESPONSES, Shrunken, shrink
-from meenvelope.post import frames
 from meenvelope.post.labels import labelled
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment

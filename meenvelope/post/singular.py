@@ -12,10 +12,10 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope._wording import listing
 from meenvelope.design import Design
-from meenvelope.design.separate.cells import indicators
+from meenvelope.design.by_response.cells import indicators
 from meenvelope.design.structure.levels import Level
 from meenvelope.estimation.linalg import TINY
-from meenvelope.fitting.separate.fits import AnyFit
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.inference.contrasts import critical_value, two_sided_pvalue
 
 _LEVEL, _TOO_LIBERAL = 0.01, 0.02  # a test at the first that has in truth a size above the second

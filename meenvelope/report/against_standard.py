@@ -6,24 +6,21 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.relaxed import Relaxed
-from meenvelope.fitting.separate.fits import AnyFit
-from meenvelope.post.frames import ratio
+from meenvelope.fitting.frames import ratio
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.post.labels import printed
 from meenvelope.post.notes import CONFIRM
-from meenvelope.post.standard_errors import standard_errors
 from meenvelope.report.tables import format_to_error
 
 ADVICE = "To confirm an effect, use res.standard; for the best estimates, res.shrink()."
 
 
 def is_shrunken(fitted: AnyFit) -> bool:
-    return isinstance(fitted, Fitted) and fitted.u < fitted.r
+    return fitted.u < fitted.r
 
 
 def how_much(
-    fitted: Fitted,
+    fitted: AnyFit,
     rows: Array,
     names: Sequence[str],
     responses: Array,
@@ -31,8 +28,8 @@ def how_much(
     shown_scale: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
 ) -> str:
     """For (m, k) rows with their `names`, and the responses at these positions."""
-    errors = standard_errors(fitted, rows)
-    ours, theirs = (rows @ one.estimate.params for one in (fitted, fitted.standard))
+    errors = fitted.yardstick.for_each_response(rows).std_err
+    ours, theirs = (rows @ one.raw_params for one in (fitted, fitted.unshrunken))
     own, plain = (np.nan_to_num(ratio(one, errors))[:, responses] for one in (ours, theirs))
     if not plain.any():
         return "The estimates are shrunken."
@@ -52,8 +49,8 @@ def how_much(
 
 
 def on_intervals(fitted: AnyFit) -> list[str]:
-    if isinstance(fitted, Relaxed):
+    if fitted.is_relaxed:
         return [f"Relaxed intervals aim to cover on average over the estimates, not for each one. {CONFIRM}"]
-    if isinstance(fitted, Fitted) and fitted.u < fitted.r:
+    if is_shrunken(fitted):
         return [f"The standard errors assume that the envelope with u = {fitted.u} is exact. {ADVICE}"]
     return []

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from meenvelope.fitting.resampled import Resampled
-from meenvelope.post.frames import few_subjects_note
+from meenvelope.fitting.frames import few_subjects_note
+from meenvelope.fitting.joint.fit import Resampled
 from meenvelope.post.labels import printed
 from meenvelope.post.notes import CONFIRM, fit_notes
 from meenvelope.post.replicates import dimensions, summary_frame

@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._wording import count, listing
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.relaxed import Relaxed
-from meenvelope.post.frames import ratio
+from meenvelope.fitting.frames import ratio
+from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.post.coefficients import FAR, is_stand_in
 from meenvelope.post.labels import printed
 from meenvelope.post.notes import CONFIRM
-from meenvelope.post.standard_errors import FAR, is_stand_in, standard_errors
 from meenvelope.report.against_standard import ADVICE, how_much
 
 _POOR_FIT = 0.001  # the p-value of the test against u = r
@@ -25,7 +24,7 @@ def conclusion(fitted: Fitted, selection: pd.DataFrame, n_moved: int) -> str:
         return "At u = r this is the standard model: the envelope gains nothing."
     if fitted.is_standard:
         return f"At u = {fitted.u} the scales leave the coefficients free, so this is the standard model."
-    if isinstance(fitted, Relaxed):
+    if fitted.is_relaxed:
         return f"The estimates lie {fitted.relaxation:.0%} of the way from the envelope's to the standard's. {CONFIRM}"
     if fitted.u == 0:
         terms = listing(map(printed, fitted.design.envelope_terms), 4)
@@ -49,7 +48,7 @@ def notes(fitted: Fitted, n_moved: int) -> list[str]:
             + " Its errors are robust; res.standard has the bootstrap's." * is_stand_in(fitted)
         )
     found += _against_standard(fitted)
-    if isinstance(fitted, Relaxed):
+    if fitted.is_relaxed:
         found.append(
             "The intervals do not assume that the envelope is exact. They aim to cover on average over the "
             "coefficients, not for each one."
@@ -62,7 +61,7 @@ def notes(fitted: Fitted, n_moved: int) -> list[str]:
 def _against_standard(fitted: Fitted) -> list[str]:
     """On the estimates of the constrained coefficients, and on their errors."""
     design, rows = fitted.design, fitted.design.constrained.argmax(axis=0)
-    yardstick = standard_errors(fitted, np.eye(len(design.x_names)))
+    yardstick = fitted.yardstick.table.std_err
     if not len(rows := rows[~np.isnan(yardstick[rows, 0])]):
         return ["None of the envelope's coefficients can be estimated by itself. Use marginal_means()."]
     names = [printed(design.x_names[i]) for i in rows]

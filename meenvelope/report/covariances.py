@@ -11,9 +11,9 @@ from meenvelope.data.order import SHOWN_LEVELS
 from meenvelope.data.time import unit_of
 from meenvelope.design import Design
 from meenvelope.estimation.covariance.level_chart import SINGULAR
-from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.variances import cov_time, residual_params
 from meenvelope.post.labels import level_name, printed
-from meenvelope.post.random.covariances import cov_time, residual_params
 from meenvelope.report.formats.content import Section
 from meenvelope.report.tables import number_section
 

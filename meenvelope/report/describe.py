@@ -1,20 +1,21 @@
 """The summary of a fit: its facts, tables and notes."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
 from meenvelope._wording import listing
-from meenvelope.fitting.analysis import Analysis
-from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.frames import few_subjects_note
+from meenvelope.fitting.joint.analysis import Analysis
+from meenvelope.fitting.joint.fit import Fitted
 from meenvelope.fitting.options import FEW_CLUSTERS
-from meenvelope.fitting.relaxed import Relaxed
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
-from meenvelope.post.coefficients import summary_frame
-from meenvelope.post.frames import few_subjects_note
+from meenvelope.fitting.protocol import AnyFit
+from meenvelope.post.coefficients import summary_frame, where_moved
 from meenvelope.post.names import Names, response_names, term_columns
 from meenvelope.post.notes import fit_notes, on_main_effects
 from meenvelope.post.selection import information_criterion, selection_table
-from meenvelope.post.standard_errors import where_moved
 from meenvelope.report import conclusion, covariances, separate, variants
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import coefficient_sections, format_pvalue, selection_section
@@ -62,7 +63,7 @@ def summarize(fitted: Fitted, alpha: float, title: str | None, terms: Names, res
     ]
     name = "Mixed Effects Envelope" if fitted.problem.is_mixed else "Response Envelope"
     name = "Scaled " * fitted.design.scaled + "Heteroscedastic " * fitted.design.has_cohorts + name
-    default_title = f"{'Relaxed ' * isinstance(fitted, Relaxed)}{name} Results"
+    default_title = f"{'Relaxed ' * fitted.is_relaxed}{name} Results"
     lead = conclusion.conclusion(fitted, selection, n_moved)
     return Summary(default_title if title is None else title, _facts(fitted), sections, notes, [lead])
 
@@ -80,7 +81,7 @@ def _facts(fitted: Fitted) -> dict[str, str]:
         "Converged": "Yes" if estimate.optimizer.converged else "No",
         "Log-Likelihood": f"{-estimate.deviance / 2:.3f}",
     }
-    if isinstance(fitted, Relaxed):
+    if fitted.is_relaxed:
         entries["Relaxation"] = f"{fitted.relaxation:.2f}"
     elif not options.reml:
         entries |= {name.upper(): f"{information_criterion(fitted, name):.3f}" for name in ("aic", "bic")}
@@ -97,7 +98,7 @@ def method_facts(fitted: AnyFit) -> dict[str, str]:
     if isinstance(fitted, SeparateFits):
         return separate.facts(fitted)
     wanted = ("Method", "Envelope dim. u", "Std. errors", "Relaxation", "No. Observations", "No. Groups")
-    facts = _facts(fitted)
+    facts = _facts(cast(Fitted, fitted))
     kept = {name: value for name, value in facts.items() if name in wanted or (name, value) == ("Converged", "No")}
     return kept | covariances.facts(fitted.design)
 
@@ -149,7 +150,7 @@ def _on_errors(fitted: Fitted) -> list[str]:
             )
     elif not fitted.correction:
         found.append("Standard errors have no small-sample correction, and can be much too small with few subjects.")
-    if not isinstance(fitted, Relaxed) and (u < problem.pooled.r or _how_chosen(analysis, u) != "given"):
+    if not fitted.is_relaxed and (u < problem.pooled.r or _how_chosen(analysis, u) != "given"):
         remedy = "" if analysis.options.u == "cv" else "; bootstrap(reselect=True) allows for its choice"
         found.append(f"Standard errors and p-values take u = {u} as given{remedy}.")
     return found

@@ -5,7 +5,7 @@ import itertools
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope.post.frames import few_subjects_note
+from meenvelope.fitting.frames import few_subjects_note
 from meenvelope.post.labels import printed, printed_notes
 from meenvelope.post.means import counts
 from meenvelope.post.means.adjustment import Adjustment

@@ -9,9 +9,9 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope._wording import listing
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
-from meenvelope.post.frames import few_subjects_note
+from meenvelope.fitting.by_response.hypotheses import SIGN_FLIPS
+from meenvelope.fitting.frames import few_subjects_note
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.post.labels import has_label, printed, printed_notes
 from meenvelope.post.means.adjustment import Adjustment, families
 from meenvelope.post.means.anova import Anova
@@ -19,7 +19,6 @@ from meenvelope.post.means.estimates import Estimates
 from meenvelope.post.means.tables import on_shown_scale, summary_frame
 from meenvelope.post.names import Names, response_positions
 from meenvelope.post.notes import fit_notes, on_joint_tests
-from meenvelope.post.separate.hypotheses import SIGN_FLIPS
 from meenvelope.report.against_standard import how_much, on_intervals
 from meenvelope.report.describe import method_facts
 from meenvelope.report.formats.content import Section
@@ -87,9 +86,9 @@ def is_adjusted(estimates: Estimates, adjustment: Adjustment) -> bool:
 
 def shown_responses(fitted: AnyFit, responses: Names, pvalues: pd.Series | None) -> tuple[Array, list[str]]:
     """Their positions, and a note if some are left out unasked. The p-values run by response."""
-    if responses is not None or fitted.r <= _MOST_SHOWN or not isinstance(fitted, SeparateFits):
+    if responses is not None or fitted.r <= _MOST_SHOWN or fitted.is_one_model:
         return response_positions(fitted.design, responses), []
-    chosen, which = np.flatnonzero(fitted.solution.is_fitted)[:_FEW_SHOWN], "the first"
+    chosen, which = np.flatnonzero(fitted.is_fitted)[:_FEW_SHOWN], "the first"
     if pvalues is not None:
         least = np.fmin.reduce(pvalues.to_numpy().reshape(fitted.r, -1), axis=1)
         chosen, which = np.argsort(least, kind="stable")[: len(chosen)], "those with the smallest p-values"
@@ -156,8 +155,8 @@ def on_adjustment(estimates: Estimates, adjustment: Adjustment, simultaneous: bo
         if simultaneous and method in ("holm", "fdr_bh", "fdr_by"):
             intervals += ", by Bonferroni's method"
         size = families(estimates, over).shape[1]
-        if isinstance(fitted := estimates.fitted, SeparateFits) and over != "contrasts":
-            size = size // fitted.r * int(fitted.solution.is_fitted.sum())
+        if over != "contrasts":
+            size = size // estimates.fitted.r * int(estimates.fitted.is_fitted.sum())
         notes.append(f"Adjusted by {_METHODS[method]} over {family} ({size:,} tests). The intervals are {intervals}.")
     if estimates.is_contrast and estimates.fitted.r > 1 and (over == "contrasts" or method == "none"):
         notes.append("Not adjusted for the number of responses.")
@@ -175,14 +174,14 @@ def on_fixed(estimates: Estimates, errors: np.ndarray) -> list[str]:
     if errors.all():
         return []
     causes = ["the formula has no term for them"] * (not estimates.rows.any(axis=-1).all())
-    causes += ["u = 0"] * (isinstance(estimates.fitted, Fitted) and estimates.fitted.u == 0)
+    causes += ["u = 0"] * (estimates.fitted.u == 0)
     because = f", since {' or '.join(causes)}" if causes else ""
     return [f"Rows without an interval are fixed by the model{because}. That does not show that there is no effect."]
 
 
 def on_shrinkage(estimates: Estimates, responses: Array) -> list[str]:
     fitted, are_effects = estimates.fitted, estimates.is_contrast or estimates.slope is not None
-    if not isinstance(fitted, Fitted) or fitted.u == fitted.r:
+    if fitted.u == fitted.r:
         return []
     shown_scale = partial(on_shown_scale, estimates)
     return [
@@ -208,11 +207,7 @@ def anova_summary(anova: Anova, title: str | None) -> Summary:
         return Summary(
             title or "Type III tests", method_facts(fitted), [], ["The model has no term but the intercept."]
         )
-    joint = (
-        [anova.jointly()]
-        if fitted.r > 1 and not (isinstance(fitted, SeparateFits) and fitted.design.is_crossed)
-        else []
-    )
+    joint = [anova.jointly()] if fitted.r > 1 and (fitted.is_one_model or not fitted.design.is_crossed) else []
     chosen, on_choice = shown_responses(fitted, None, each["pvalue"])
     each = each.iloc[np.add.outer(chosen * len(anova.hypotheses), range(len(anova.hypotheses))).ravel()]
     sections = [
@@ -229,7 +224,7 @@ def anova_summary(anova: Anova, title: str | None) -> Summary:
         notes.append(
             "A blank row has no test: the model fixes the term, or has too few cells, subjects or replicates for it."
         )
-    if isinstance(fitted, SeparateFits) or fitted.u == fitted.r:
+    if fitted.u == fitted.r:
         sections = [Section(one.title, one.cells.drop(columns="test")) for one in sections]
     else:
         notes.append('"standard" marks a test on the standard model, where the other terms do not fix the envelope.')

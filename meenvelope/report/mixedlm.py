@@ -2,7 +2,6 @@
 
 import pandas as pd
 
-from meenvelope.fitting.relaxed import Relaxed
 from meenvelope.post.comparing.mixedlm import OK, Comparison
 from meenvelope.post.labels import printed
 from meenvelope.post.notes import fit_notes
@@ -32,12 +31,12 @@ def mixedlm_summary(comparison: Comparison) -> Summary:
     models = {"mixedlm": "MixedLM", "envelope": "Standard"}
     title, ratio = "MixedLM and Standard Multivariate Model", "MixedLM's standard error over the standard model's."
     if not fitted.is_standard:
-        last = "Relaxed" if isinstance(fitted, Relaxed) else "Envelope"
+        last = "Relaxed" if fitted.is_relaxed else "Envelope"
         models = {"mixedlm": "MixedLM", "standard": "Standard", "envelope": last}
         title = "MixedLM, Standard Multivariate Model and Envelope"
         ratio = f"that row's standard error over that of the row {last}. Above 1 is a gain for the envelope."
     facts = {
-        "Envelope dim. u": f"{fitted.u} of {fitted.r}" + ", relaxed" * isinstance(fitted, Relaxed),
+        "Envelope dim. u": f"{fitted.u} of {fitted.r}" + ", relaxed" * fitted.is_relaxed,
         "Std. errors": f"{fitted.cov_type}; MixedLM's model-based",
         "MixedLM method": "REML" if comparison.reml else "ML",
         "No. Groups": f"{len(fitted.design.group_labels):,}",

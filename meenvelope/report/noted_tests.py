@@ -12,13 +12,11 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from meenvelope._warnings import DataWarning, warn
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
-from meenvelope.post import hypotheses
+from meenvelope.fitting.by_response.hypotheses import SIGN_FLIPS
+from meenvelope.fitting.frames import few_subjects_note, ratio
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.post.constraints import read_constraints
-from meenvelope.post.frames import few_subjects_note, ratio
-from meenvelope.post.notes import CONFIRM, fit_notes, on_estimable_parts, on_joint_tests, on_main_effects
-from meenvelope.post.separate.hypotheses import SIGN_FLIPS
+from meenvelope.post.notes import CONFIRM, fit_notes, is_reduced, on_estimable_parts, on_joint_tests, on_main_effects
 from meenvelope.report.formats import escaping
 
 _WIDTH = 78  # of statsmodels' tables
@@ -84,25 +82,23 @@ class _TermTests(_Noted, WaldTestResults):
 def t_test(fitted: AnyFit, hypothesis: Any) -> ContrastResults:
     """Rows are named after the responses, or else c0, c1, ... as in statsmodels."""
     constraints = read_constraints(fitted.design, hypothesis)
-    found = hypotheses.contrasts(fitted, constraints)
+    found = fitted.contrasts(constraints)
     values, labels = np.resize(constraints.values, len(found.df)), constraints.labels(fitted.design.response_names)
     tests = _TTests(
         t=ratio(found.estimate - values, found.std_err), sd=found.std_err, effect=found.estimate, df_denom=found.df
     )
     tests.c_names = labels or tests.c_names
     tests.notes, tests._on_fit = few_subjects_note(pd.Series(found.df, tests.c_names)), fit_notes(fitted)
-    if isinstance(fitted, Fitted) and fitted.u < fitted.r:
+    if fitted.u < fitted.r:
         tests._on_fit = [f"The estimates are shrunken by the envelope with u = {fitted.u}. {CONFIRM}", *tests._on_fit]
     return tests
 
 
 def wald_test(fitted: AnyFit, hypothesis: Any) -> ContrastResults:
-    (statistic, pvalue, rank, df, kind), is_reduced = hypotheses.wald_test(
-        fitted, read_constraints(fitted.design, hypothesis)
-    )
+    (statistic, pvalue, rank, df, kind), is_short = fitted.wald_test(read_constraints(fitted.design, hypothesis))
     if rank == 0:
-        is_fixed = kind and isinstance(fitted, Fitted) and f"at u = {fitted.u} the model fixes these coefficients"
-        cause = "an empty cell leaves it unknown" if is_reduced else "the responses are copies of each other"
+        is_fixed = kind and fitted.is_one_model and f"at u = {fitted.u} the model fixes these coefficients"
+        cause = "an empty cell leaves it unknown" if is_short else "the responses are copies of each other"
         raise ValueError(f"There is nothing to test: {is_fixed or cause}.")
     if np.isnan(statistic):
         raise ValueError(f"There are too few subjects or replicates to test {rank} constraints jointly.")
@@ -114,7 +110,7 @@ def wald_test(fitted: AnyFit, hypothesis: Any) -> ContrastResults:
     else:
         test = _WaldTest(F=statistic, df_num=rank, df_denom=df)
     test.notes, test._on_fit = on_joint_tests([kind]), fit_notes(fitted)
-    if is_reduced:
+    if is_short:
         warn(f"Because of an empty cell, only {rank} of the constraints can be tested.", DataWarning)
     return test
 
@@ -122,13 +118,13 @@ def wald_test(fitted: AnyFit, hypothesis: Any) -> ContrastResults:
 def wald_test_terms(fitted: AnyFit) -> WaldTestResults:
     design, identity = fitted.design, np.eye(len(fitted.design.x_names))
     terms = {term: identity[list(columns)] for term, columns in design.terms.items()}
-    table = pd.DataFrame([hypotheses.over_responses(fitted, rows) for rows in terms.values()], index=list(terms))
+    table = pd.DataFrame([fitted.over_responses(rows) for rows in terms.values()], index=list(terms))
     models = table.pop("test")
-    is_f = fitted.cov_type == "bootstrap" or fitted.correction or isinstance(fitted, SeparateFits)
+    is_f = fitted.cov_type == "bootstrap" or fitted.correction or not fitted.is_one_model
     if not is_f:
         table = table.assign(statistic=table["statistic"] * table["df_constraint"]).drop(columns="df_denom")
     tests = _TermTests(None, "F" if is_f else "chi2", None, table=table)
-    reduced = [term for term, rows in terms.items() if hypotheses.is_reduced(fitted, rows)]
+    reduced = [term for term, rows in terms.items() if is_reduced(fitted, rows)]
     tests.test, tests._on_fit = models, fit_notes(fitted)
     tests.notes = (
         on_main_effects(design, design.x_names, "tested") + on_estimable_parts(reduced) + on_joint_tests(models)

@@ -7,16 +7,16 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope._wording import count
-from meenvelope.fitting.separate.fits import SeparateFits
+from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.frames import few_subjects_note
+from meenvelope.post.by_response.tables import term_tests
 from meenvelope.post.coefficients import summary_frame
-from meenvelope.post.frames import few_subjects_note
 from meenvelope.post.labels import printed
 from meenvelope.post.means.adjustment import by_pvalues
 from meenvelope.post.names import Names, response_positions, term_columns
 from meenvelope.post.notes import fit_notes, on_main_effects
-from meenvelope.post.random.fractions import variance_fractions
-from meenvelope.post.separate.tables import term_tests
 from meenvelope.post.terms import term_of_means
+from meenvelope.post.variances import variance_fractions
 from meenvelope.report import covariances
 from meenvelope.report.formats.content import Section
 from meenvelope.report.summary import Summary

@@ -5,9 +5,9 @@ import pandas as pd
 
 from meenvelope._arguments import check_count, check_fraction
 from meenvelope._wording import count, listing
+from meenvelope.fitting.frames import contrast_frame
 from meenvelope.inference.shrinkage.evidence import MOST_WEIGHT
 from meenvelope.inference.shrinkage.shrunken import GUARDED_UNITS, UNITS
-from meenvelope.post.frames import contrast_frame
 from meenvelope.post.labels import printed_notes
 from meenvelope.post.means.tables import on_shown_scale
 from meenvelope.post.names import Names, response_positions

@@ -8,7 +8,7 @@ import pandas as pd
 
 from meenvelope._wording import listing
 from meenvelope.estimation.covariance.variant_chart import FAR_SCALE, log_ratios
-from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.joint.fit import Fitted
 from meenvelope.post import parameters
 from meenvelope.post.comparing.common_covariance import common_covariance_test
 from meenvelope.post.labels import level_name, printed

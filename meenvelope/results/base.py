@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import pandas as pd
 
 from meenvelope._arguments import check_flag
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.separate.fits import SeparateFits
-from meenvelope.post import coefficients, frames
-from meenvelope.post.checks import residuals
-from meenvelope.post.checks.influence import deletions
-from meenvelope.post.checks.simulation import simulate
+from meenvelope.fitting import frames
+from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.request import Request
+from meenvelope.post import checks, coefficients
+from meenvelope.post.influence import deletions
 from meenvelope.post.labels import labelled
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment
@@ -20,9 +20,8 @@ from meenvelope.post.means.anova import anova
 from meenvelope.post.means.effects import Effects
 from meenvelope.post.means.estimates import marginal
 from meenvelope.post.means.sides import Sides
-from meenvelope.post.random.fractions import variance_fractions
-from meenvelope.post.random.request import Request
 from meenvelope.post.shrinkage import Shrinkage
+from meenvelope.post.variances import variance_fractions
 from meenvelope.report.effects import effect_table
 from meenvelope.report.means import estimates_summary
 from meenvelope.report.summary import Summary
@@ -42,13 +41,13 @@ if TYPE_CHECKING:
 Model = TypeVar("Model")
 
 
-Fit = TypeVar("Fit", Fitted, SeparateFits)
+Kind = TypeVar("Kind", Fitted, SeparateFits)
 
 
-class Results(Generic[Model, Fit]):
-    def __init__(self, model: Model, fitted: Fit) -> None:
+class Results(Generic[Model, Kind]):
+    def __init__(self, model: Model, fitted: Kind) -> None:
         self._model = model
-        self._fitted: Fit = fitted
+        self._fitted: Kind = fitted
 
     if not TYPE_CHECKING:  # a type checker would take every misspelt attribute as valid
 
@@ -67,8 +66,7 @@ class Results(Generic[Model, Fit]):
     @property
     def nobs(self) -> int:
         """The number of rows used, by any response."""
-        fitted = self._fitted
-        return fitted.data.n_rows if isinstance(fitted, SeparateFits) else len(fitted.design.y)
+        return self._fitted.n_rows
 
     @property
     def n_groups(self) -> int:
@@ -368,12 +366,12 @@ class Results(Generic[Model, Fit]):
     @property
     def resid_pearson(self) -> pd.DataFrame:
         """``resid`` over each row's residual standard deviation: lme4's scaled residuals. Their variance is below 1."""
-        return residuals.scaled_residuals(self._fitted, "pearson")
+        return checks.scaled_residuals(self._fitted, "pearson")
 
     @property
     def resid_standardized(self) -> pd.DataFrame:
         """``resid`` over its own standard deviation, with the parameters taken as known. Their variance is 1."""
-        return residuals.scaled_residuals(self._fitted, "standardized")
+        return checks.scaled_residuals(self._fitted, "standardized")
 
     def outliers(self, kind: str = "rows", threshold: float = 3.0) -> pd.DataFrame:
         """Return the rows or subjects that lie far from the model, the farthest first.
@@ -392,7 +390,7 @@ class Results(Generic[Model, Fit]):
             Indexed by your own row labels or ids, with a row for each response that lies far out. ``pvalue_adj`` is
             Bonferroni's, over that response's rows or subjects.
         """
-        return residuals.outliers(self._fitted, kind, threshold)
+        return checks.outliers(self._fitted, kind, threshold)
 
     def get_influence(
         self, responses: str | Sequence[str] | None = None, *, refit: bool | None = None
@@ -440,7 +438,7 @@ class Results(Generic[Model, Fit]):
         DataFrame
             Laid out as by ``predict``, on the fitted scale: a response ``np.log(y)`` gives logs.
         """
-        return simulate(self._fitted, Request(exog, groups=groups, exog_re=exog_re), params, rng)
+        return checks.simulate(self._fitted, Request(exog, groups=groups, exog_re=exog_re), params, rng)
 
     # Output
 

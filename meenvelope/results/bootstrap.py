@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from meenvelope.fitting.resampled import Resampled
+from meenvelope.fitting.joint.fit import Resampled
 from meenvelope.post import coefficients, replicates
 from meenvelope.post.labels import labelled
 from meenvelope.report.bootstrap import bootstrap_summary

@@ -7,16 +7,14 @@ import pandas as pd
 
 from meenvelope._arguments import check_flag, check_fraction
 from meenvelope.estimation.estimate import OptimizerRecord
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.relaxed import Relaxed, relaxed
-from meenvelope.fitting.resampled import resample
+from meenvelope.fitting.joint import prediction, variances
+from meenvelope.fitting.joint.fit import Fitted, relaxed, resample
+from meenvelope.fitting.request import SUBJECT, Request
 from meenvelope.post import coefficients, parameters, selection
 from meenvelope.post.comparing.common_covariance import common_covariance_test
 from meenvelope.post.comparing.likelihood_ratio import likelihood_ratio_test
 from meenvelope.post.comparing.mixedlm import compare_mixedlm
 from meenvelope.post.labels import labelled
-from meenvelope.post.random import conditional, covariances, prediction
-from meenvelope.post.random.request import SUBJECT
 from meenvelope.report.describe import summarize
 from meenvelope.report.summary import Summary
 from meenvelope.results.base import Model, Results
@@ -42,7 +40,7 @@ class EnvelopeResults(Results[Model, Fitted]):
         self._relaxed: Fitted | None = None
 
     def __repr__(self) -> str:
-        moved = f", relaxed by {self.relaxation:.2f}" if isinstance(self._fitted, Relaxed) else ""
+        moved = f", relaxed by {self.relaxation:.2f}" if self._fitted.is_relaxed else ""
         return f"<EnvelopeResults: u = {self.u} of {self._fitted.r}{moved}, llf = {self.llf:.3f}, {self.nobs:,} rows>"
 
     def _view(self, fitted: Fitted) -> "EnvelopeResults[Model]":
@@ -200,7 +198,7 @@ class EnvelopeResults(Results[Model, Fitted]):
 
         With ``residual_by`` its levels come first in the index. None without ``residual``, or beyond 100 times.
         """
-        return covariances.cov_time(self._fitted)
+        return variances.cov_time(self._fitted)
 
     @property
     def residual_params(self) -> pd.DataFrame | None:
@@ -209,7 +207,7 @@ class EnvelopeResults(Results[Model, Fitted]):
         Variances are relative to `cov_resid`. Under ``"ar1"`` and ``"car1"``, ``rho`` is the correlation at one unit
         of ``time``, which for dates is a day.
         """
-        return covariances.residual_params(self._fitted.problem, self._fitted.estimate.serial)
+        return variances.residual_params(self._fitted.problem, self._fitted.estimate.serial)
 
     # Errors
 
@@ -358,12 +356,12 @@ class EnvelopeResults(Results[Model, Fitted]):
     @property
     def resid(self) -> pd.DataFrame:
         """Conditional residuals: the responses less `fittedvalues`. NaN where a response is missing."""
-        return prediction.residuals(self._fitted)
+        return self._fitted.residuals(0)
 
     @property
     def resid_marginal(self) -> pd.DataFrame:
         """The responses less the population mean. NaN where a response is missing."""
-        return prediction.residuals(self._fitted, len(self._fitted.design.levels))
+        return self._fitted.residuals(len(self._fitted.design.levels))
 
     def predict(
         self,
@@ -401,7 +399,7 @@ class EnvelopeResults(Results[Model, Fitted]):
         DataFrame
             Rows x responses, with the index of `exog`. A row with a missing predictor is NaN.
         """
-        return prediction.predict(self._fitted, prediction.Request(exog, self._depth(level), history, groups, exog_re))
+        return self._fitted.predict(Request(exog, self._depth(level), history, groups, exog_re))
 
     def get_prediction(
         self,
@@ -426,8 +424,8 @@ class EnvelopeResults(Results[Model, Fitted]):
         -------
         PredictionResults
         """
-        request = prediction.Request(exog, self._depth(level), history, groups, exog_re)
-        return PredictionResults(prediction.predict_with_errors(self._fitted, request))
+        request = Request(exog, self._depth(level), history, groups, exog_re)
+        return PredictionResults(self._fitted.predict_with_errors(request))
 
     def fill_missing(self) -> pd.DataFrame:
         """Return the responses with each missing cell replaced by its conditional mean.
@@ -439,7 +437,7 @@ class EnvelopeResults(Results[Model, Fitted]):
         DataFrame
             Fitted rows x responses. Observed cells are unchanged.
         """
-        return conditional.fill_missing(self._fitted)
+        return prediction.fill_missing(self._fitted)
 
     def fill_missing_se(self) -> pd.DataFrame:
         """Return the standard errors of `fill_missing` as predictions of the unseen values.
@@ -449,7 +447,7 @@ class EnvelopeResults(Results[Model, Fitted]):
         DataFrame
             Fitted rows x responses; zero for observed cells.
         """
-        return conditional.fill_missing_se(self._fitted)
+        return prediction.fill_missing_se(self._fitted)
 
     # Output
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from meenvelope.post.checks.influence import Deletions
+from meenvelope.post.influence import Deletions
 from meenvelope.post.labels import labelled
 
 if TYPE_CHECKING:

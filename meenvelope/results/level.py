@@ -6,10 +6,9 @@ import pandas as pd
 
 from meenvelope._arguments import check_choice
 from meenvelope.design import Design
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
-from meenvelope.post.random import conditional, covariances
-from meenvelope.post.random.request import Named, depth_of
-from meenvelope.post.separate import tables
+from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.request import Named, depth_of
+from meenvelope.post import variances
 
 
 class LevelResults:
@@ -33,21 +32,17 @@ class LevelResults:
 
         For `MultiMixedLM` each response has its own: the rows are (response, random term).
         """
-        if isinstance(self._fitted, SeparateFits):
-            return tables.cov_re(self._fitted, self._depth)
-        return covariances.cov_re(self._fitted, self._depth)
+        return self._fitted.cov_re(self._depth)
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """The conditional means: one row a cluster, columns (random term, response)."""
-        return conditional.random_effects(self._fitted, self._depth)
+        return variances.random_effects(self._fitted, self._depth)
 
     @property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
         """For each cluster, the conditional covariance, taking the parameters as known."""
-        if isinstance(self._fitted, SeparateFits):
-            return tables.random_effects_cov(self._fitted, self._depth)
-        return conditional.random_effects_cov(self._fitted, self._depth)
+        return self._fitted.random_effects_cov(self._depth)
 
 
 def depth_of_level(design: Design, level: str | LevelResults) -> int:

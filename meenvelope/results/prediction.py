@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
+from meenvelope.fitting.protocol import Prediction
 from meenvelope.inference.contrasts import critical_value
-from meenvelope.post.random.prediction import Prediction
 
 
 class PredictionResults:

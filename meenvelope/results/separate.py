@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from meenvelope._arguments import check_fraction
-from meenvelope.fitting.separate.fits import SeparateFits
+from meenvelope.fitting.by_response import hypotheses
+from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.by_response.variances import one_below_another
+from meenvelope.fitting.joint.variances import cov_time, residual_params
+from meenvelope.fitting.request import SUBJECT, Request
+from meenvelope.post.by_response import tables
 from meenvelope.post.comparing.structures import ratio_tests
 from meenvelope.post.labels import labelled
-from meenvelope.post.random import covariances
-from meenvelope.post.random.request import SUBJECT, Request
-from meenvelope.post.separate import hypotheses, prediction, tables
+from meenvelope.post.names import response_positions
 from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.report.separate import summarize
 from meenvelope.report.summary import Summary
@@ -90,14 +93,12 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
 
         None without ``residual``, or beyond 100 times.
         """
-        return tables.one_below_another(self._fitted, covariances.cov_time)
+        return one_below_another(self._fitted, cov_time)
 
     @property
     def residual_params(self) -> pd.DataFrame | None:
         """The variances and correlations of R, for each response and level of ``residual_by``; None without one."""
-        return tables.one_below_another(
-            self._fitted, lambda one: covariances.residual_params(one.problem, one.estimate.serial)
-        )
+        return one_below_another(self._fitted, lambda one: residual_params(one.problem, one.estimate.serial))
 
     # Errors and tests
 
@@ -133,7 +134,7 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         DataFrame
             Indexed by (response, term) both ways.
         """
-        return hypotheses.cov_params(self._fitted, responses)
+        return hypotheses.cov_params(self._fitted, response_positions(self._fitted.design, responses))
 
     def compare_lr_test(self, restricted: "MultiMixedLMResults[Any]", *, boundary: bool | None = None) -> pd.DataFrame:
         """Test for each response a nested fit against this one, by their likelihood ratio.
@@ -201,12 +202,12 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
     @property
     def resid(self) -> pd.DataFrame:
         """Conditional residuals: the responses less `fittedvalues`. NaN where a response is missing."""
-        return prediction.residuals(self._fitted, 0)
+        return self._fitted.residuals(0)
 
     @property
     def resid_marginal(self) -> pd.DataFrame:
         """The responses less the population mean. NaN where a response is missing."""
-        return prediction.residuals(self._fitted, len(self._fitted.design.levels))
+        return self._fitted.residuals(len(self._fitted.design.levels))
 
     def predict(
         self,
@@ -236,7 +237,8 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
             column instead. NaN marks a missing predictor, a row at the baseline's time, and a mean that the
             response's rows cannot estimate.
         """
-        return prediction.predict(self._fitted, Request(exog, self._depth(level), history, groups), responses)
+        chosen = response_positions(self._fitted.design, responses)
+        return self._fitted.predict(Request(exog, self._depth(level), history, groups, None, chosen))
 
     def get_prediction(
         self,
@@ -260,8 +262,9 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         -------
         PredictionResults
         """
-        request = Request(exog, self._depth(level), history, groups)
-        return PredictionResults(prediction.predict_with_errors(self._fitted, request, responses))
+        chosen = response_positions(self._fitted.design, responses)
+        request = Request(exog, self._depth(level), history, groups, None, chosen)
+        return PredictionResults(self._fitted.predict_with_errors(request))
 
     # Output
 

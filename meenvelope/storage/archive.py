@@ -10,7 +10,8 @@ from pathlib import Path
 
 from meenvelope._replacing import replacing
 from meenvelope._version import __version__
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
+from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.joint.fit import Fitted
 from meenvelope.storage import fields
 from meenvelope.storage.fit_state import read_fit, write_fit
 from meenvelope.storage.members import read_arrays, read_meta, write_members
@@ -20,13 +21,13 @@ from meenvelope.storage.separate_state import read_separate, write_separate
 FORMAT, VERSION = "meenvelope", 4
 
 
-def write(path: str | os.PathLike[str], fitted: AnyFit) -> None:
+def write(path: str | os.PathLike[str], fitted: Fitted | SeparateFits) -> None:
     state, arrays = write_separate(fitted) if isinstance(fitted, SeparateFits) else write_fit(fitted)
     with replacing(path) as file:
         write_members(file, {"format": FORMAT, "version": VERSION, "written_by": __version__, **state}, arrays)
 
 
-def read(path: str | os.PathLike[str]) -> AnyFit:
+def read(path: str | os.PathLike[str]) -> Fitted | SeparateFits:
     with open(Path(path).expanduser(), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

@@ -10,11 +10,11 @@ from meenvelope._typing import Array
 from meenvelope.design import Design
 from meenvelope.estimation.estimate import Estimate, OptimizerRecord
 from meenvelope.estimation.rows.pooled import is_standard
-from meenvelope.fitting.analysis import Analysis, Maxima, Resampling
-from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.joint.analysis import Analysis, Maxima, Resampling
+from meenvelope.fitting.joint.evidence import relaxation_of
+from meenvelope.fitting.joint.fit import Fitted, relaxed
+from meenvelope.fitting.joint.problem import Problem
 from meenvelope.fitting.options import Options, check_dimension, check_errors
-from meenvelope.fitting.problem import Problem
-from meenvelope.fitting.relaxed import Relaxed, relaxed
 from meenvelope.fitting.structures import serial_structure
 from meenvelope.inference.relaxation import Relaxation
 from meenvelope.inference.resampling.draws import Replicates
@@ -77,12 +77,12 @@ def write_fit(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
     analysis = fitted.analysis
     design, design_arrays = write_design(fitted.design)
     writer = _Writer(fitted.design)
-    relaxations = {fitted.u: fitted.weights} if isinstance(fitted, Relaxed) else {}
+    relaxations = {fitted.u: relaxation_of(fitted.analysis, fitted.u)} if fitted.is_relaxed else {}
     meta = {
         "design": design,
         "standardize": analysis.problem.standardize,
         "options": _pick(analysis.options, _OPTIONS),
-        "results": _pick(fitted, _RESULTS) | {"relaxed": isinstance(fitted, Relaxed)},
+        "results": _pick(fitted, _RESULTS) | {"relaxed": fitted.is_relaxed},
         "chosen": analysis.chosen,
         "fits": writer.maxima(analysis.maxima),
         "later_fits": None if analysis.wider_maxima is None else writer.maxima(analysis.wider_maxima),

@@ -20,9 +20,9 @@ from meenvelope.data.dropping import fill_with_means
 from meenvelope.data.limits import check_size
 from meenvelope.data.readers import decoded
 from meenvelope.design import Design
-from meenvelope.fitting.analysis import Analysis
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.problem import Problem
+from meenvelope.fitting.joint.analysis import Analysis
+from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.problem import Problem
 from meenvelope.formula.encoder import FormulaEncoder
 from meenvelope.storage.fit_state import read_fit
 

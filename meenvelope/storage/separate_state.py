@@ -38,13 +38,14 @@ from scipy import sparse
 from meenvelope._arguments import check_flag, check_jobs
 from meenvelope._typing import Array
 from meenvelope.design import Design
-from meenvelope.design.separate.baseline import Baselines
-from meenvelope.design.separate.cells import Cells, StackedCells, WideCells
-from meenvelope.design.separate.container import SeparateDesign
-from meenvelope.design.separate.matrix import WideMatrix
+from meenvelope.design.by_response.baseline import Baselines
+from meenvelope.design.by_response.cells import Cells, StackedCells, WideCells
+from meenvelope.design.by_response.container import SeparateDesign
+from meenvelope.design.by_response.matrix import WideMatrix
 from meenvelope.estimation.linalg import pieces
-from meenvelope.fitting.separate.fits import SeparateFits, check_separate_errors
-from meenvelope.fitting.separate.solution import Solution
+from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.by_response.solution import Solution
+from meenvelope.fitting.by_response.state import check_separate_errors
 from meenvelope.fitting.structures import serial_structure
 from meenvelope.inference.shrinkage.shrunken import Shrunken, TermAxes
 from meenvelope.storage import fields

@@ -7,7 +7,7 @@ from statsmodels.tools import sm_exceptions
 from studies import model_of, prose, with_holes
 
 from meenvelope import ConvergenceWarning, DataWarning, PerformanceWarning
-from meenvelope.fitting.analysis import Analysis
+from meenvelope.fitting.joint.analysis import Analysis
 from meenvelope.simulation import paper_simulation, simulate
 
 

@@ -9,7 +9,7 @@ import pytest
 from trials import fit_trial, said, trial
 
 from meenvelope import MixedEnvelope
-from meenvelope.fitting.analysis import Analysis
+from meenvelope.fitting.joint.analysis import Analysis
 from meenvelope.report.against_standard import ADVICE
 
 

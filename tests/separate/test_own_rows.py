@@ -183,7 +183,7 @@ def test_stacked_responses_with_their_own_subjects_take_linear_memory():
 
 @pytest.mark.parametrize("options", [{}, FROM_WEEK_0])
 def test_baselines_and_counterfactual_means_go_in_blocks(data, options, monkeypatch):
-    monkeypatch.setattr("meenvelope.design.separate.cells._RUN_CELLS", 2**14 * (1 + 3 * bool(options)))
+    monkeypatch.setattr("meenvelope.design.by_response.cells._RUN_CELLS", 2**14 * (1 + 3 * bool(options)))
 
     def used(r):
         y = np.random.default_rng(0).normal(size=(len(data), r))

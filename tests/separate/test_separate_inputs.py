@@ -12,7 +12,7 @@ from trials import holed, said, stacked, trial
 
 import meenvelope
 from meenvelope import DataWarning, MixedEnvelope, MultiMixedLM
-from meenvelope.fitting.separate.solvers import one_factor
+from meenvelope.fitting.by_response.solvers import one_factor
 
 NAMES = [f"y{j + 1}" for j in range(12)]
 RIGHT = "~ arm + visit + (1 | id)"

@@ -11,10 +11,10 @@ from trials import alone
 
 from meenvelope import MeenvelopeWarning, MultiMixedLM
 from meenvelope.estimation.batched import search
-from meenvelope.fitting.separate import solvers
-from meenvelope.fitting.separate.solvers.dense import DenseSolver
-from meenvelope.fitting.separate.solvers.engine import EngineSolver
-from meenvelope.fitting.separate.solvers.protocol import Block
+from meenvelope.fitting.by_response import solvers
+from meenvelope.fitting.by_response.solvers.dense import DenseSolver
+from meenvelope.fitting.by_response.solvers.engine import EngineSolver
+from meenvelope.fitting.by_response.solvers.protocol import Block
 
 
 def study(n=42, m=4, seed=0):

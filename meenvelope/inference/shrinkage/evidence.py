@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.inference.separate.influence import Influence
+from meenvelope.inference.by_response.influence import Influence
 
 MOST_WEIGHT = 0.9  # of a prior's posterior, against the plain estimates: no model of real effects is right
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 from meenvelope._typing import Array
+from meenvelope.inference.by_response.influence import Influence
 from meenvelope.inference.contrasts import critical_value, two_sided_pvalue
-from meenvelope.inference.separate.influence import Influence
 from meenvelope.inference.shrinkage import few
 from meenvelope.inference.shrinkage.axes import find_axes
 from meenvelope.inference.shrinkage.evidence import MOST_WEIGHT, Belief, Effects, Evidence

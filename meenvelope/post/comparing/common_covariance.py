@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from meenvelope.fitting.fitted import Fitted
+from meenvelope.fitting.joint.fit import Fitted
 
 
 def common_covariance_test(fitted: Fitted) -> tuple[float, float, int]:

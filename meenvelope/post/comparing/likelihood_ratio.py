@@ -8,9 +8,8 @@ from meenvelope._typing import Array
 from meenvelope._wording import listing
 from meenvelope.design import Design
 from meenvelope.estimation.linalg import triangular_root
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.problem import Problem
-from meenvelope.fitting.relaxed import Relaxed
+from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.problem import Problem
 from meenvelope.inference.boundary import boundary_pvalue
 from meenvelope.post.comparing.covariance_nesting import SPANNED, spans, zeroed_blocks
 from meenvelope.post.selection import n_parameters
@@ -22,7 +21,7 @@ def check_comparable(first: Fitted, second: Fitted) -> None:
     """Refuse fits whose likelihoods are not those of the same data."""
     if any(fit.options.method != "ml" for fit in (first, second)) or first.options.reml != second.options.reml:
         raise ValueError('Comparing likelihoods needs maximum likelihood: fit both with reml=False, method="ml".')
-    if any(isinstance(fit, Relaxed) for fit in (first, second)):
+    if any(fit.is_relaxed for fit in (first, second)):
         raise ValueError("Relaxed estimates maximise no likelihood. Compare the results of fit(), or their .standard.")
     _check_same_rows(second.design, first.design)
     if first.options.reml and not (first.u == second.u == first.r and _same_columns(first.design, second.design)):

@@ -14,8 +14,8 @@ from meenvelope.design import Design
 from meenvelope.design.structure.levels import Level
 from meenvelope.estimation.rows.grouping import rows_by_group
 from meenvelope.estimation.search.path import Method, fit_path, restricted_fit
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.problem import Problem
+from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.problem import Problem
 from meenvelope.post.coefficients import se_ratio, summary_frame
 
 OK = "ok"

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
+from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.post.comparing.likelihood_ratio import check_comparable, likelihood_ratio_test
 from meenvelope.post.selection import n_parameters
 
@@ -49,14 +50,11 @@ def _table(names: list[Any], fits: list[Fitted]) -> pd.DataFrame:
 
 
 def side_by_side(fits: Mapping[Any, AnyFit]) -> pd.DataFrame:
-    joint, separate = (
-        [one for one in fits.values() if isinstance(one, Fitted)],
-        [one for one in fits.values() if isinstance(one, SeparateFits)],
-    )
-    if joint and separate:
+    separate = [one for one in fits.values() if isinstance(one, SeparateFits)]
+    if not separate:
+        return _table(list(fits), cast(list[Fitted], list(fits.values())))
+    if len(separate) < len(fits):
         raise ValueError("The likelihoods of MultiMixedLM and of a joint model cannot be compared.")
-    if joint:
-        return _table(list(fits), joint)
     found = _by_response(separate, lambda own: _table(list(fits), own))
     index = pd.MultiIndex.from_product([separate[0].design.response_names, list(fits)], names=["response", "model"])
     return pd.concat(found).reindex(index)

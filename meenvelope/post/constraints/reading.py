@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from meenvelope._typing import Array
 from meenvelope._wording import listing, show
 from meenvelope.design import Design
+from meenvelope.fitting.protocol import Constraints
 from meenvelope.formula.patsy_adapter import linear_constraint
 from meenvelope.post.constraints.text import read_text
 from meenvelope.post.names import Lookup
@@ -18,24 +19,6 @@ from meenvelope.post.terms import term_rows
 
 _LARGEST, _SMALLEST = 1e100, 1e-100  # of a row's weights: their squares must neither overflow nor vanish
 _FEW_RESPONSES = 200  # beyond these, only those that the hypothesis mentions are looked up
-
-
-class Constraints(NamedTuple):
-    weights: Array  # (m, responses, k); with one response if they are for each
-    responses: Array | None  # the sorted positions of those involved; None if the constraints are for each
-    values: Array  # (m,)
-    equations: list[str]  # to tell apart the rows of one response
-
-    def in_full(self, r: int) -> tuple[Array, Array]:
-        """The matrix, with columns in (response, term) order, and its values."""
-        if self.responses is None:
-            return np.kron(np.eye(r), self.weights[:, 0]), np.tile(self.values, r)
-        matrix = np.zeros((len(self.values), r, self.weights.shape[2]))
-        matrix[:, self.responses] = self.weights
-        return matrix.reshape(len(matrix), -1), self.values
-
-    def labels(self, names: Sequence[str]) -> list[str] | None:
-        return [name + one for name in names for one in self.equations] if self.responses is None else None
 
 
 def _mentioned(names: Sequence[str], hypothesis: Any) -> list[int]:

@@ -11,7 +11,6 @@ from meenvelope._arguments import check_choice
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
-from meenvelope.fitting.separate.fits import SeparateFits
 from meenvelope.inference.contrasts import critical_value, two_sided_pvalue, upper_pvalue
 from meenvelope.post.means import largest_t, laws
 from meenvelope.post.means.estimates import Estimates
@@ -129,13 +128,14 @@ def _by_largest_t(
         yield tests.ravel(), judged(largest_t.of_pairs(estimates.pairs_of), tests.ravel())
         return
     fitted, response = estimates.fitted, tests // estimates.n_cells
-    is_between = isinstance(fitted, SeparateFits) and bool(np.ptp(response, axis=1).any())
-    if tests.shape[1] > _LARGEST_FAMILY[method] and not (is_between and method == "mvt"):
+    is_between = bool(np.ptp(response, axis=1).any())
+    has_own_errors = is_between and not fitted.is_one_model
+    if tests.shape[1] > _LARGEST_FAMILY[method] and not (has_own_errors and method == "mvt"):
         raise ValueError(
             f"adjust={method!r} takes families of up to {_LARGEST_FAMILY[method]:,} tests, and this has "
             f'{tests.shape[1]:,}. Use adjust="holm".'
         )
-    if isinstance(fitted, SeparateFits) and is_between:
+    if has_own_errors:
         for family in tests:
             plain, law = (
                 (two_sided_pvalue if signs is None else upper_pvalue)(t[family], df[family]),
@@ -146,7 +146,8 @@ def _by_largest_t(
                 _step_down(pvalues, law, lambda one, i, plain=plain: largest_t.with_own_errors(one, plain[i], alpha)[0])
             yield family, (pvalues, _critical(each, df[family], signs))
         return
-    for alike, law in laws.within(fitted, estimates.rows, tests, signs):
+    spanning = ((family[None], laws.between(fitted, estimates.rows, family, signs)) for family in tests)
+    for alike, law in spanning if is_between else laws.within(fitted, estimates.rows, tests, signs):
         pvalues, critical = judged(law(np.arange(tests.shape[1])), alike.ravel())
         for family, own in zip(alike, pvalues.reshape(alike.shape)) if method == "mvt-stepdown" else ():
             _step_down(own, law, lambda one, i, family=family: largest_t.pvalues(one, t[family[i]], df[family[i]]))

@@ -9,15 +9,14 @@ import pandas as pd
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope._wording import listing
-from meenvelope.design.separate.cells import indicators
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
+from meenvelope.design.by_response.cells import indicators
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.formula.patsy_adapter import Term, make_contrast
 from meenvelope.formula.terms import Coding
 from meenvelope.inference.wald import JointTest
-from meenvelope.post.hypotheses import is_reduced, over_responses, within_each
 from meenvelope.post.means.estimates import Axis, product_index
 from meenvelope.post.means.variables import formula_encoder
-from meenvelope.post.notes import on_estimable_parts
+from meenvelope.post.notes import is_reduced, on_estimable_parts
 
 _ROWS_PER_COLUMN = 30  # random rows then miss a cell of an interaction with a chance of exp(-30)
 _ROUNDING = 1e-9  # of the largest weight that a coefficient has
@@ -33,11 +32,11 @@ class Anova:
         axes = Axis("response", list(self.fitted.design.response_names)), Axis("term", list(self.hypotheses))
         if not self.hypotheses:
             return pd.DataFrame([], product_index(axes), JointTest._fields)
-        tests = pd.concat([within_each(self.fitted, rows) for rows in self.hypotheses.values()])
+        tests = pd.concat([self.fitted.within_each(rows) for rows in self.hypotheses.values()])
         return tests.sort_index(kind="stable").set_axis(product_index(axes))
 
     def jointly(self) -> pd.DataFrame:
-        tests = [over_responses(self.fitted, rows) for rows in self.hypotheses.values()]
+        tests = [self.fitted.over_responses(rows) for rows in self.hypotheses.values()]
         return pd.DataFrame(tests, pd.Index(list(self.hypotheses), name="term"), JointTest._fields)
 
 
@@ -49,7 +48,7 @@ def anova(fitted: AnyFit) -> Anova:
             f"anova() needs factors with all their contrasts, and {reduced[0]!r} has fewer. Use wald_test_terms()."
         )
     hypotheses, notes = _hypotheses(terms, own, {}), _notes(own)
-    if isinstance(fitted, SeparateFits) and (groups := _by_levels_seen(fitted, own)):
+    if groups := _by_levels_seen(fitted, own):
         hypotheses = {name: np.tile(rows, (fitted.r, 1, 1)) for name, rows in hypotheses.items()}
         for responses, seen in groups:
             found = _hypotheses(terms, own, seen)
@@ -62,13 +61,14 @@ def anova(fitted: AnyFit) -> Anova:
     return Anova(fitted, hypotheses, (*notes, *on_estimable_parts(reduced)))
 
 
-def _by_levels_seen(fits: SeparateFits, coding: Coding) -> list[tuple[Array, dict[str, Array]]]:
+def _by_levels_seen(fits: AnyFit, coding: Coding) -> list[tuple[Array, dict[str, Array]]]:
     """The groups of fitted responses that lack the same levels, each with the codes that it has of every factor."""
-    if not fits.estimability:
+    responses = np.flatnonzero(fits.is_fitted & np.isnan(fits.params).any(axis=0))
+    if fits.own is None or not len(responses):
         return []
-    values, responses = fits.data.encoder.training.values, np.array(list(fits.estimability))
+    values = fits.own.encoder.training.values
     seen = {
-        code: fits.data.cells.totals(indicators(values[code], len(one.levels)))[responses].toarray() > 0
+        code: fits.totals(indicators(values[code], len(one.levels)))[responses].toarray() > 0
         for code, one in coding.operands.items()
         if one.levels is not None
     }

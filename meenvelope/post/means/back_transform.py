@@ -12,7 +12,7 @@ from scipy import special
 from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
 from meenvelope._wording import listing
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.formula.encoder import FormulaEncoder
 from meenvelope.formula.spelling import display_name
 from meenvelope.post.names import response_names
@@ -135,10 +135,10 @@ def _transforms(fitted: AnyFit) -> dict[str, Inverse | None]:
     design, encoder = fitted.design, fitted.design.encoder
     if not isinstance(encoder, FormulaEncoder):
         return {}
-    if isinstance(fitted, SeparateFits):
-        codes = fitted.data.codes
+    if fitted.own is not None:
+        codes = fitted.own.codes
         read = {code: _read(ast.parse(code, mode="eval").body, code, encoder.variables) for code in set(codes.values())}
-        is_stacked = fitted.data.is_long  # then the left of ~ names them all alike
+        is_stacked = fitted.own.is_long  # then the left of ~ names them all alike
         return {
             name: replace(one, name=name) if (one := read[code]) and is_stacked else read[code]
             for name, code in codes.items()

@@ -4,36 +4,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from meenvelope._typing import Array
-from meenvelope.design.separate.cells import indicators
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
+from meenvelope.design.by_response.cells import indicators
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.post.means.estimates import MOST_VISITS, Estimates
 from meenvelope.post.means.variables import Variable, Variables
-
-
-def sums(fitted: AnyFit, columns: sparse.csr_array) -> sparse.csr_array:
-    """(r, c): of (N, c) columns, over the rows in which each response was observed."""
-    if isinstance(fitted, SeparateFits):
-        return fitted.data.cells.totals(columns)
-    design = fitted.design
-    seen = ~np.isnan(design.y) if design.imputed is None else ~design.imputed
-    return sparse.csr_array(sparse.csr_array(seen.T.astype(float)) @ columns)
 
 
 def _subjects(fitted: AnyFit, cell: Array, n_cells: int) -> Array:
     """(r, cells). A row whose cell is -1 does not count."""
     n = len(fitted.design.group_labels)
     pairs, codes = np.unique(np.where(cell < 0, -1, cell * n + fitted.design.group), return_inverse=True)
-    seen = (sums(fitted, indicators(codes, len(pairs))) > 0).astype(float)
+    seen = (fitted.totals(indicators(codes, len(pairs))) > 0).astype(float)
     return (seen @ indicators(np.where(pairs < 0, -1, pairs // n), n_cells)).toarray().astype(int)
 
 
 def totals(fitted: AnyFit) -> tuple[Array, Array]:
     """(r,) rows, and (r,) subjects."""
     cell = np.zeros(len(fitted.design.x), dtype=np.intp)
-    return sums(fitted, indicators(cell, 1)).toarray()[:, 0], _subjects(fitted, cell, 1)[:, 0]
+    return fitted.totals(indicators(cell, 1)).toarray()[:, 0], _subjects(fitted, cell, 1)[:, 0]
 
 
 def _codes(variable: Variable, levels: list[Any]) -> Array | None:

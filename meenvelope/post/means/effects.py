@@ -8,8 +8,7 @@ from scipy import linalg
 
 from meenvelope._typing import Array
 from meenvelope._wording import listing
-from meenvelope.fitting.separate.fits import AnyFit
-from meenvelope.post.hypotheses import within_each
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.post.means.back_transform import with_ratios
 from meenvelope.post.means.comparisons import contrast
 from meenvelope.post.means.estimates import MOST_VISITS, Estimates, marginal, over_observed
@@ -57,7 +56,7 @@ class Effects:
             raise ValueError(f"The model has no interaction of {names}. Add it to the formula.")
         independent = np.array([_independent(one) for one in changes])
         independent = independent[:, independent.any(axis=(0, 2))]
-        return within_each(self.means.fitted, independent[0] if len(rows) == 1 else independent)["pvalue"].to_numpy()
+        return self.means.fitted.within_each(independent[0] if len(rows) == 1 else independent)["pvalue"].to_numpy()
 
 
 def _independent(rows: Array) -> Array:

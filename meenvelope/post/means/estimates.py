@@ -14,7 +14,7 @@ from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
 from meenvelope._wording import distinct_texts, listing, unique_names
 from meenvelope.data.order import Order
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.post.labels import level_name, printed
 from meenvelope.post.means.back_transform import Inverse, find_inverses
 from meenvelope.post.means.grid.reference import WEIGHTS, Grid
@@ -145,7 +145,7 @@ def marginal(
     if (cells := math.prod(len(axis.levels) for axis in axes)) > MOST_CELLS:
         raise ValueError(f"{listing(shown)} make {cells:,} cells; the limit is {MOST_CELLS:,}. Choose levels in at=.")
     check_table_size(cells, fitted.r)
-    own = fitted.data if isinstance(fitted, SeparateFits) and not fitted.data.cells.is_complete.all() else None
+    own = None if fitted.own is None or fitted.own.cells.is_complete.all() else fitted.own
     grid = Grid(variables, shown, weights, slope)
     inverses, on_scales = find_inverses(fitted, back_transform)
     rows = shared_rows(fitted, grid.rows(own).reshape(-1, cells, len(fitted.design.x_names)))
@@ -191,7 +191,7 @@ def check_table_size(cells: int, r: int) -> None:
 
 def shared_rows(fitted: AnyFit, rows: Array) -> Array:
     """(cells, k) if all the fitted responses have the same; otherwise the (r, cells, k) rows as they are."""
-    used = rows[fitted.solution.is_fitted] if isinstance(fitted, SeparateFits) and len(rows) > 1 else rows
+    used = rows[fitted.is_fitted] if len(rows) > 1 else rows
     return used[0].copy() if np.all(np.abs(used - used[0]) <= _SAME * np.abs(used[0])) else rows
 
 

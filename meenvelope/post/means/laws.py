@@ -11,7 +11,7 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import TINY
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits, of_block
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.post.means import largest_t
 
 Law = Callable[[Array], largest_t.Multiplicity]  # for the members at these positions of the family
@@ -33,14 +33,8 @@ def _correlation(covariance: Array) -> Array:
 
 
 def within(fitted: AnyFit, rows: Array, tests: Array, signs: Array | None) -> Iterator[tuple[Array, Law]]:
-    """Groups of the (families, size) tests, each with its law, where one model gives a family's covariance."""
+    """Groups of the (families, size) tests, each with its law, for families within one response."""
     response, cell = np.divmod(tests, rows.shape[-2])
-    if not isinstance(fitted, SeparateFits):
-        for family, own, cells in zip(tests, response, cell):
-            matrix = np.eye(fitted.r)[own][:, :, None] * rows[cells][:, None]  # (size, r, k)
-            root = fitted.coefficients.root(matrix.reshape(len(family), -1))
-            yield family[None], _of_correlation(_correlation(root @ root.T), None if signs is None else signs[family])
-        return
     found = np.empty((*tests.shape, tests.shape[1]))
     patterns, kinds = np.unique(cell, axis=0, return_inverse=True)
     for i, cells in enumerate(patterns):
@@ -55,16 +49,10 @@ def within(fitted: AnyFit, rows: Array, tests: Array, signs: Array | None) -> It
         )
 
 
-def between(fits: SeparateFits, rows: Array, family: Array, signs: Array | None) -> Law:
+def between(fitted: AnyFit, rows: Array, family: Array, signs: Array | None) -> Law:
     """For a family that spans several responses."""
-    (responses, owner), (cells, place) = (
-        np.unique(one, return_inverse=True) for one in np.divmod(family, rows.shape[-2])
-    )
-    own = np.zeros((len(responses), len(cells), rows.shape[-1]))
-    own[owner, place] = of_block(rows[..., cells, :], responses)[owner, place]
-    influence = fits.influence(responses, own).evened()
-    root = influence.root()[owner, place]
-    if len(family) <= influence.n_pooled:
+    root, pooled = fitted.between_responses(rows, *np.divmod(family, rows.shape[-2]))
+    if pooled is None:
         return _of_correlation(_correlation(root @ root.T), None if signs is None else signs[family])
-    directions = influence.pooled(root if signs is None else root * signs[family, None])
+    directions = pooled if signs is None else pooled * signs[family, None]
     return lambda members: largest_t.of_rotated(directions[members], 1 + (signs is None))

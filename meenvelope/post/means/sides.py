@@ -11,8 +11,8 @@ import pandas as pd
 from meenvelope._arguments import check_choice
 from meenvelope._typing import Array
 from meenvelope._wording import listing, show
+from meenvelope.fitting.frames import ratio
 from meenvelope.inference.contrasts import upper_pvalue
-from meenvelope.post.frames import ratio
 from meenvelope.post.means.estimates import Estimates
 from meenvelope.post.names import response_positions
 

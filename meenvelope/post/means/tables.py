@@ -11,11 +11,10 @@ from scipy import sparse
 from meenvelope._arguments import check_choice, check_fraction
 from meenvelope._typing import Array
 from meenvelope._wording import show
-from meenvelope.design.separate.baseline import BASELINE
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
+from meenvelope.design.by_response.baseline import BASELINE
+from meenvelope.fitting.frames import contrast_frame
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.inference.wald import UNTESTABLE
-from meenvelope.post.frames import contrast_frame
-from meenvelope.post.hypotheses import over_responses
 from meenvelope.post.means import counts
 from meenvelope.post.means.adjustment import Adjustment, adjusted
 from meenvelope.post.means.back_transform import transformed_back
@@ -24,7 +23,7 @@ from meenvelope.post.means.sides import by_response
 from meenvelope.post.means.variables import Variables
 from meenvelope.post.names import Names, chosen_names, term_columns
 from meenvelope.post.notes import on_main_effects
-from meenvelope.post.random.fractions import variances
+from meenvelope.post.variances import variances
 
 
 def summary_frame(estimates: Estimates, adjustment: Adjustment, alpha: float) -> pd.DataFrame:
@@ -73,7 +72,7 @@ def _positive(estimates: Estimates, given: Any, argument: str) -> Array:
 def joint_tests(estimates: Estimates) -> pd.DataFrame:
     """For each contrast, the test that it is zero for every response."""
     each = np.split(estimates.rows, estimates.n_cells, axis=-2)
-    tests = [over_responses(estimates.fitted, rows) if rows.any() else UNTESTABLE for rows in each]
+    tests = [estimates.fitted.over_responses(rows) if rows.any() else UNTESTABLE for rows in each]
     return pd.DataFrame(tests, index=estimates.cells)
 
 
@@ -88,7 +87,7 @@ def of_terms(fitted: AnyFit, terms: Names) -> Estimates:
 def baselines(means: Estimates, given: Any) -> dict[str, float]:
     """Each response's mean baseline, on the table's scale. `given` names its covariate; None is for `baseline=`."""
     fitted, design = means.fitted, means.fitted.design
-    has_own = isinstance(fitted, SeparateFits) and fitted.data.baseline is not None
+    has_own = fitted.own is not None and fitted.own.baseline is not None
     if given is False or means.slope is not None or (given is None and not has_own):
         return {}
     columns = {name: one.column for name, one in Variables(design).all.items() if one.codes is None}
@@ -100,8 +99,8 @@ def baselines(means: Estimates, given: Any) -> dict[str, float]:
     ]
     distinct, found = list(dict.fromkeys(wanted)), {}
     values = np.column_stack([np.ones(len(design.x)), *(np.asarray(columns[name], dtype=float) for name in distinct)])
-    totals = counts.sums(fitted, sparse.csr_array(values)).toarray()
-    for responses, own_columns in fitted.data.cells.each_own(design) if isinstance(fitted, SeparateFits) else ():
+    totals = fitted.totals(sparse.csr_array(values)).toarray()
+    for responses, own_columns in () if fitted.own is None else fitted.own.cells.each_own(design):
         each = dict(zip(design.x_names, np.moveaxis(own_columns.matrices(design)[0], 2, 0)))
         each |= {} if own_columns.baselines is None else {BASELINE: own_columns.baselines}
         for i, name in ((i, name) for i, name in enumerate(distinct, 1) if name in each):

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import special
 
 from meenvelope._typing import Array
+from meenvelope.fitting.joint.lags import Lags
 from meenvelope.post.labels import level_name, printed
-from meenvelope.post.random.lags import Lags
 from meenvelope.report.plots.canvas import Axes, Figure, label, panels
 
 _MOST_POINTS = 5000

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._arguments import check_count
-from meenvelope.post.checks.influence import Deletions
+from meenvelope.post.influence import Deletions
 from meenvelope.post.labels import printed
 from meenvelope.post.names import Names, chosen_names, term_columns
 from meenvelope.report.plots.canvas import MOST_VECTOR_POINTS, REFERENCE, Figure, label, label_points, panels

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope.fitting.separate.fits import SeparateFits
 from meenvelope.post.labels import level_name, printed
 from meenvelope.post.means import counts
 from meenvelope.post.means.adjustment import Adjustment
@@ -130,7 +129,7 @@ def _profiles(
 def _baseline_place(estimates: Estimates, axis: Axis, ticks: Array, is_numeric: bool) -> tuple[float, str] | None:
     """Its place and name on the axis of time; None if that is not known, or the axis is another."""
     fitted = estimates.fitted
-    time = fitted.data.baseline if isinstance(fitted, SeparateFits) else None
+    time = None if fitted.own is None else fitted.own.baseline
     if not is_numeric:
         return (
             (ticks[0] - 1, level_name(axis.name, "Baseline" if time is None else str(time))) if axis.is_within else None

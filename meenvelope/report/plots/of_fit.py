@@ -1,6 +1,6 @@
 """Choosing from a fit what each plot shows."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,16 +9,16 @@ from meenvelope._arguments import check_choice
 from meenvelope._wording import show
 from meenvelope.data.subjects import find_subjects
 from meenvelope.data.time import in_natural_order
-from meenvelope.fitting.fitted import Fitted
-from meenvelope.fitting.relaxed import Relaxed
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
-from meenvelope.post import parameters
+from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.lags import Lags, correlation_by_lag
+from meenvelope.fitting.joint.prediction import predict, residuals
+from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.request import Request
+from meenvelope.post import parameters, variances
 from meenvelope.post.coefficients import se_ratio, summary_frame
 from meenvelope.post.labels import printed
 from meenvelope.post.names import Names, response_names, response_positions, term_columns
-from meenvelope.post.random import conditional
-from meenvelope.post.random.lags import Lags, correlation_by_lag
-from meenvelope.post.random.prediction import Request, predict, residuals
 from meenvelope.post.selection import selection_table
 from meenvelope.report.plots import data, envelope
 from meenvelope.report.plots.canvas import Axes, Figure
@@ -35,7 +35,7 @@ def selection(fitted: Fitted, criterion: str, ax: Axes | None) -> Figure:
 
 
 def coefficients(fitted: Fitted, terms: Names, alpha: float, scale: str, ax: Any) -> Figure:
-    columns, name = term_columns(fitted.design, terms), "Relaxed" if isinstance(fitted, Relaxed) else "Envelope"
+    columns, name = term_columns(fitted.design, terms), "Relaxed" if fitted.is_relaxed else "Envelope"
     frames = {
         f"{name} (u = {fitted.u})": summary_frame(fitted, alpha),
         "Standard": summary_frame(fitted.standard, alpha),
@@ -56,7 +56,7 @@ def _require_envelope(fitted: Fitted, what: str) -> None:
 
 
 def error_ratios(fitted: Fitted, terms: Names, ax: Axes | None) -> Figure:
-    if not isinstance(fitted, Relaxed):
+    if not fitted.is_relaxed:
         _require_envelope(fitted, "error ratios")
     return envelope.error_ratios(se_ratio(fitted).loc[term_columns(fitted.design, terms)].to_numpy().ravel(), ax)
 
@@ -114,7 +114,7 @@ def trajectories(fitted: Fitted, responses: Names, subjects: Any, ax: Any) -> Fi
 
 
 def _diagnosed(fitted: Fitted, names: list[str]) -> list[pd.DataFrame | None]:
-    effects = conditional.random_effects(fitted, fitted.design.subject) if fitted.design.z_names else None
+    effects = variances.random_effects(fitted, fitted.design.subject) if fitted.design.z_names else None
     lags = correlation_by_lag(fitted, names) or (None, None)
     return [predict(fitted, Request())[names], residuals(fitted)[names], effects, *lags]
 
@@ -122,7 +122,7 @@ def _diagnosed(fitted: Fitted, names: list[str]) -> list[pd.DataFrame | None]:
 def diagnostics(fitted: AnyFit, responses: Names, ax: Any) -> Figure:
     names = response_names(fitted.design, responses)
     if not isinstance(fitted, SeparateFits):
-        parts = [_diagnosed(fitted, names)]
+        parts = [_diagnosed(cast(Fitted, fitted), names)]
     elif responses is None and fitted.r > _MOST_DIAGNOSED:
         raise ValueError(f"There are {fitted.r:,} responses. Name those to plot in responses=.")
     else:

@@ -8,16 +8,17 @@ import pandas as pd
 from meenvelope._arguments import check_choice, check_count
 from meenvelope._typing import Array
 from meenvelope.data.labels import factorize
-from meenvelope.design.separate.baseline import BASELINE
-from meenvelope.design.separate.container import own_rows
-from meenvelope.fitting.separate.fits import AnyFit, SeparateFits
+from meenvelope.design.by_response.baseline import BASELINE
+from meenvelope.design.by_response.container import own_rows
+from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.protocol import AnyFit
 from meenvelope.inference.contrasts import critical_value
+from meenvelope.post.by_response.tables import term_tests
 from meenvelope.post.labels import printed
 from meenvelope.post.means.estimates import Axis, marginal, over_observed
 from meenvelope.post.means.variables import Variables
 from meenvelope.post.names import Names, as_list, response_positions, term_columns
-from meenvelope.post.random.fractions import variance_fractions, variances
-from meenvelope.post.separate.tables import term_tests
+from meenvelope.post.variances import variance_fractions, variances
 from meenvelope.report.plots.canvas import MOST_VECTOR_POINTS, REFERENCE, Axes, Figure, label, label_points, panels
 
 _MOST_BARS = 30  # responses that are shown one by one

@@ -16,7 +16,7 @@ from meenvelope._typing import Array
 from meenvelope._wording import listing, show
 from meenvelope.data.sampling import spread_sample
 from meenvelope.data.table import Table
-from meenvelope.design.separate.cells import indicators
+from meenvelope.design.by_response.cells import indicators
 from meenvelope.estimation.linalg import pieces
 from meenvelope.post.means.grid.own_rows import OwnRows
 from meenvelope.post.means.grid.ties import Tie

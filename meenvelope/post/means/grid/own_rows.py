@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from meenvelope._typing import Array
-from meenvelope.design.separate.baseline import BASELINE
-from meenvelope.design.separate.cells import StackedCells
-from meenvelope.design.separate.container import SeparateDesign
+from meenvelope.design.by_response.baseline import BASELINE
+from meenvelope.design.by_response.cells import StackedCells
+from meenvelope.design.by_response.container import SeparateDesign
 from meenvelope.formula.encoder import FormulaEncoder
 from meenvelope.post.means.variables import Variable
 

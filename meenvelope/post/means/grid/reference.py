@@ -6,7 +6,7 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope._wording import distinct_texts, listing
-from meenvelope.design.separate.container import SeparateDesign
+from meenvelope.design.by_response.container import SeparateDesign
 from meenvelope.post.means.grid.averaging import Averages, Roles
 from meenvelope.post.means.grid.own_rows import OwnRows, own_rows
 from meenvelope.post.means.grid.ties import Screen, Tie, find_ties

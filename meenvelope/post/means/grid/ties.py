@@ -9,8 +9,8 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.data.sampling import scattered, spread_sample
+from meenvelope.design.by_response.baseline import BASELINE
 from meenvelope.design.repeats import number_rows
-from meenvelope.design.separate.baseline import BASELINE
 from meenvelope.post.means.grid.own_rows import OwnRows
 from meenvelope.post.means.variables import Variable
 

@@ -1,0 +1,355 @@
+"""The fits of all the responses with one kind of errors. `Fit` says what its members mean."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from meenvelope._arguments import check_choice
+from meenvelope._parallel import single_threaded
+from meenvelope._typing import Array
+from meenvelope._warnings import ConvergenceWarning, DataWarning, warn
+from meenvelope._wording import listing
+from meenvelope.design import Design
+from meenvelope.design.by_response.container import SeparateDesign, own_rows
+from meenvelope.fitting.by_response import blocks
+from meenvelope.fitting.by_response.blocks import Outcome
+from meenvelope.fitting.by_response.solution import NOT_CONVERGED, Solution
+from meenvelope.fitting.by_response.solvers import solver_of
+from meenvelope.fitting.by_response.solvers.engine import fitted_alone
+from meenvelope.fitting.by_response.solvers.protocol import Block, Solver
+from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.options import check_errors, check_units
+from meenvelope.inference.by_response.errors import BatchErrors, BatchOfOne, plain_errors, robust_errors
+from meenvelope.inference.by_response.influence import Influence
+from meenvelope.inference.contrasts import Coefficients, Contrasts
+from meenvelope.inference.estimability import Estimability
+from meenvelope.inference.shrinkage.evidence import Effects, Evidence
+from meenvelope.inference.shrinkage.shrunken import Shrunken
+
+_KEPT_CELLS = 2**25  # of the blocks' errors, 256 MB: more are computed again on each use
+_SHOWN_REASONS = 4
+_Self = TypeVar("_Self", bound="SeparateState")
+
+
+def check_separate_errors(cov_type: Any, correction: Any, reml: bool) -> tuple[str, bool | str]:
+    """The sandwich has one correction, whose degrees of freedom are Satterthwaite's too."""
+    if cov_type == "bootstrap":
+        raise ValueError(
+            'MultiMixedLM has no bootstrap. Use cov_type="robust", which also allows non-normal residuals.'
+        )
+    check_choice("cov_type", cov_type, ("asymptotic", "robust"))
+    is_default = isinstance(correction, str) and correction == "satterthwaite"
+    correction = check_errors(cov_type, True if is_default else correction, reml)[1]
+    return cov_type, "satterthwaite" if correction is True else correction
+
+
+def _errors_of(block: Block, kind: tuple[str, bool | str]) -> BatchErrors:
+    cov_type, correction = kind
+    if cov_type == "robust":
+        return robust_errors(block, bool(correction))
+    return block.errors(correction) if isinstance(correction, str) else plain_errors(block.basis)
+
+
+def _influence(block: Block, argument: tuple[tuple[str, bool | str], Array]) -> Influence:
+    return Influence.of(block, _errors_of(block, argument[0]), argument[1])
+
+
+def _effects(block: Block, _: Any) -> list[Array]:
+    return block.effects()
+
+
+def of_block(rows: Array, responses: Array) -> Array:
+    """(B, m, K), from (m, K) rows for every response or (r, m, K) for each."""
+    return rows[responses] if rows.ndim == 3 else np.broadcast_to(rows, (len(responses), *rows.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class _Alone(Fitted):
+    """One response in the joint model's form. Its errors are those that it has among the others."""
+
+    errors: Callable[[], BatchErrors]
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        errors, kept = self.errors(), self.design.kept_columns
+        in_frame = np.linalg.solve(self.problem.coordinates.x_basis[kept] * self.estimate.root, errors.basis[0, kept])
+        return self.problem.coefficients(self.estimate, BatchOfOne(replace(errors, basis=in_frame[None])))
+
+
+@dataclass(frozen=True, eq=False)
+class SeparateState:
+    data: SeparateDesign
+    solution: Solution
+    reml: bool
+    cov_type: str
+    correction: bool | str
+    n_jobs: int | None
+
+    is_one_model: ClassVar[bool] = False
+    is_relaxed: ClassVar[bool] = False
+
+    @classmethod
+    def run(
+        cls: type[_Self], data: SeparateDesign, reml: bool, cov_type: str, correction: bool | str, n_jobs: int | None
+    ) -> _Self:
+        fits = cls(data, blocks.solve(data, solver_of(data, reml), n_jobs), reml, cov_type, correction, n_jobs)
+        reasons = fits.solution.reason
+        if not fits.solution.is_fitted.any():
+            raise ValueError(fits.troubles[0].removesuffix(" See res.status."))
+        if fits.troubles:
+            stopped = all(reason.startswith(NOT_CONVERGED) for reason in reasons if reason) and any(reasons)
+            warn(" ".join(fits.troubles), ConvergenceWarning if stopped else DataWarning)
+        return fits
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (
+            type(self),
+            (self.data, self.solution, self.reml, self.cov_type, self.correction, self.n_jobs),
+            {"shrunken": self.shrunken},
+        )
+
+    @cached_property
+    def shrunken(self) -> dict[str, Shrunken]:
+        """What has been shrunken, by a digest of its rows and seed. It is saved with the fits."""
+        return {}
+
+    @property
+    def design(self) -> Design:
+        return self.data.named
+
+    @property
+    def r(self) -> int:
+        return len(self.data.cells.names)
+
+    u = r
+
+    @property
+    def own(self) -> SeparateDesign:
+        return self.data
+
+    @property
+    def n_rows(self) -> int:
+        return self.data.n_rows
+
+    @property
+    def n_subjects(self) -> Array:
+        return self.solution.n_subjects
+
+    @property
+    def is_fitted(self) -> Array:
+        return self.solution.is_fitted
+
+    @property
+    def singular(self) -> Array:
+        return self.solution.singular
+
+    @property
+    def raw_params(self) -> Array:
+        return self.solution.params.T
+
+    @property
+    def replicate_params(self) -> Array:
+        raise ValueError('"max-t" needs a bootstrap, which MultiMixedLM has not. "mvt" also uses the correlation.')
+
+    def totals(self, columns: sparse.csr_array) -> sparse.csr_array:
+        return self.data.cells.totals(columns)
+
+    def with_errors(self: _Self, cov_type: str, correction: bool | str) -> _Self:
+        cov_type, correction = check_separate_errors(cov_type, correction, self.reml)
+        check_units(self.design, cov_type)
+        return replace(self, cov_type=cov_type, correction=correction)
+
+    @cached_property
+    def troubles(self) -> list[str]:
+        """A note on the responses that were not fitted, and one on those that were fitted in spite of a doubt."""
+        names, notes = np.array(self.data.cells.names, dtype=object), []
+        for texts, fate in (
+            (self.solution.reason, "could not be fitted"),
+            (self.solution.doubt * self.solution.is_fitted, "may have unreliable standard errors"),
+        ):
+            if counts := Counter(text for text in texts if text):
+                causes = [
+                    f"{listing(names[texts == text], 3)}: {text.rstrip('.')}."
+                    for text, _ in counts.most_common(_SHOWN_REASONS)
+                ]
+                notes.append(f"{counts.total():,} of {self.r:,} responses {fate}. {' '.join(causes)} See res.status.")
+        return notes
+
+    @property
+    def doubts(self) -> list[str]:
+        is_short = self.is_fitted & (self.solution.kept.sum(axis=1) < self.design.kept_columns.sum())
+        on_cells = (
+            f"The rows of {listing(compress(self.design.response_names, is_short), 3)} leave a cell empty, or a "
+            "predictor without variation. What they cannot estimate is NaN."
+        )
+        return self.troubles + [on_cells] * bool(is_short.any())
+
+    # Blocks
+
+    @cached_property
+    def solver(self) -> Solver:
+        return solver_of(self.data, self.reml)
+
+    @cached_property
+    def plan(self) -> list[Array]:
+        return blocks.plan(self.data, self.solver, self.solution.is_fitted)
+
+    def each_block(
+        self,
+        work: Callable[[Block, Any], Outcome],
+        argument: Callable[[Array], Any] = len,
+        chosen: list[Array] | None = None,
+    ) -> list[Outcome]:
+        return blocks.run(
+            self.data, self.solution, self.solver, self.n_jobs, self.plan if chosen is None else chosen, work, argument
+        )
+
+    @cached_property
+    def _kept_errors(self) -> dict[int, BatchErrors]:
+        return {}
+
+    def errors(self) -> Iterator[tuple[Array, BatchErrors]]:
+        """Each block's responses and errors. They are computed in runs of blocks that fit in `_KEPT_CELLS`."""
+        kept, k = self._kept_errors, len(self.design.x_names)
+        slopes = (
+            min(len(self.design.levels[-1].labels), k * k)
+            if self.cov_type == "robust"
+            else self.solution.roots[0].size + self.solution.serial.shape[1]
+        )
+        step = max(1, _KEPT_CELLS // (max(map(len, self.plan)) * (slopes + 3) * k * k))
+        for start in range(0, len(self.plan), step):
+            chosen = self.plan[start : start + step]
+            if start in kept:
+                found = [kept[start + i] for i in range(len(chosen))]
+            else:
+                found = self.each_block(_errors_of, lambda _: (self.cov_type, self.correction), chosen)
+                kept.update(enumerate(found) if not start else ())
+            yield from zip(chosen, found)
+
+    def require(self, responses: Array) -> None:
+        for j in responses[~self.solution.is_fitted[responses]][:1]:
+            raise ValueError(f"{self.design.response_names[j]!r} was not fitted: {self.solution.reason[j]}.")
+
+    def alone(self, response: int) -> Fitted:
+        """As the joint model would hold its fit to this response alone, but with these errors."""
+        self.require(chosen := np.array([response]))
+        slab, name = self.data.slab(chosen), self.design.response_names[response]
+        fitted = fitted_alone(self.data.rows, slab, self.solution.take(chosen), 0, self.reml, name)
+        kind = self.cov_type, self.correction
+        return _Alone(fitted.analysis, 1, *kind, lambda: self.each_block(_errors_of, lambda _: kind, [chosen])[0])
+
+    def each_alone(self) -> Iterator[tuple[str, Fitted]]:
+        for j in np.flatnonzero(self.solution.is_fitted).tolist():
+            yield self.design.response_names[j], self.alone(j)
+
+    @cached_property
+    def effects(self) -> list[Array]:
+        """(r, clusters, q) for each level: the conditional means of the random effects."""
+        found = [np.full((self.r, len(level.labels), len(level.z_names)), np.nan) for level in self.design.levels]
+        for responses, levels in zip(self.plan, self.each_block(_effects)):
+            for whole, part in zip(found, levels):
+                whole[responses] = part
+        return found
+
+    # Estimates
+
+    @cached_property
+    def estimability(self) -> dict[int, Estimability]:
+        """For each fitted response whose rows leave a cell empty. Those with all the rows share theirs."""
+        x, kept, found = self.design.x, self.solution.kept, {}
+        is_short, is_complete = self.solution.is_fitted & ~kept.all(axis=1), self.data.cells.is_complete
+        if len(sharing := np.flatnonzero(is_short & is_complete)):
+            found = dict.fromkeys(sharing.tolist(), Estimability.of(x, kept[sharing[0]]))
+        for responses in blocks.plan(self.data, self.solver, is_short & ~is_complete):
+            slab = self.data.slab(responses)
+            own = slab.x(self.data.rows)
+            for i, j in enumerate(responses.tolist()):
+                found[j] = Estimability.of(own[i % len(own), own_rows(slab, i)[0]], kept[j])
+        return found
+
+    def lacks(self, rows: Array) -> Array:
+        """(r, m) marks what cannot be estimated."""
+        lacking = ~self.solution.is_fitted[:, None] | np.isnan(rows).any(axis=-1)
+        shared: dict[int, Array] = {}
+        for j, own in self.estimability.items():
+            if rows.ndim == 2 and id(own) not in shared:
+                shared[id(own)] = own.lacks(rows)
+            lacking[j] |= shared[id(own)] if rows.ndim == 2 else own.lacks(rows[j])
+        return lacking
+
+    def estimates(self, rows: Array) -> Array:
+        """(r, m)."""
+        params = self.solution.params
+        return np.where(
+            self.lacks(rows), np.nan, params @ rows.T if rows.ndim == 2 else np.einsum("rmk,rk->rm", rows, params)
+        )
+
+    @property
+    def params(self) -> Array:
+        """(K, r)."""
+        return self.estimates(np.eye(len(self.design.x_names))).T
+
+    @property
+    def coefficients(self) -> "SeparateState":
+        """It has `table` and `for_each_response` as `Coefficients` has."""
+        return self
+
+    stand_in = yardstick = coefficients
+
+    @cached_property
+    def table(self) -> Contrasts:
+        return self.for_each_response(np.eye(len(self.design.x_names)))
+
+    def for_each_response(self, rows: Array) -> Contrasts:
+        """(m, r)."""
+        estimate = self.estimates(rows)
+        errors, df = np.full((2, *estimate.shape), np.nan)
+        with single_threaded():
+            for responses, found in self.errors():
+                errors[responses], df[responses] = found.of_rows(of_block(rows, responses))
+        return Contrasts(estimate.T, *(np.where(np.isnan(estimate), np.nan, one).T for one in (errors, df)))
+
+    def covariances(self, rows: Array) -> Array:
+        """(r, m, m): within each response."""
+        found = np.full((self.r, *(rows.shape[-2],) * 2), np.nan)
+        for responses, errors in self.errors():
+            directions = of_block(rows, responses) @ errors.basis
+            found[responses] = directions @ errors.covariance @ directions.swapaxes(1, 2)
+        return found
+
+    def plan_for(self, responses: Array) -> list[Array]:
+        return blocks.plan(self.data, self.solver, np.isin(np.arange(self.r), responses) & self.solution.is_fitted)
+
+    @property
+    def unshrunken(self: _Self) -> _Self:
+        return self
+
+    def evidence(self, rows: Array) -> Evidence:
+        if not self.solver.has_units:
+            raise ValueError(
+                "shrink() needs the correlation between responses, which MultiMixedLM cannot find for crossed factors "
+                "of this size. Use MixedEnvelope."
+            )
+        influence = self._influence(np.arange(self.r), np.nan_to_num(rows))
+        influence = replace(influence, is_one_kind=not self.design.is_crossed)
+        plain, evened = Effects(self.estimates(rows).T, influence.covariance, influence.df.T), influence.evened()
+        return Evidence(plain, evened.pulls, evened.n_units, influence)
+
+    def influence(self, responses: Array, rows: Array) -> Influence:
+        """For sorted positions, some of them fitted, and (m, K) rows or (responses, m, K)."""
+        self.design.require_units(
+            "The correlation between responses, which this rests on,", 'Use one response at a time, or adjust="holm".'
+        )
+        return self._influence(responses, rows)
+
+    def _influence(self, responses: Array, rows: Array) -> Influence:
+        """With crossed factors the units are not independent, which will do for shrinkage but not for a test."""
+        chosen, kind = self.plan_for(responses), (self.cov_type, self.correction)
+        parts = self.each_block(_influence, lambda one: (kind, of_block(rows, np.searchsorted(responses, one))), chosen)
+        return Influence.joined(parts, [np.searchsorted(responses, one) for one in chosen], len(responses))

@@ -1,0 +1,1 @@
+"""The joint model. `state` holds a fit, the modules beside it compute from that, and `fit` joins them."""

@@ -1,0 +1,279 @@
+"""One call of `fit`: the fits at each u, and what is computed from them on demand.
+
+The results at the chosen u, at u = r and with other kinds of errors all share one `Analysis`.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from meenvelope._parallel import single_threaded
+from meenvelope._typing import Array
+from meenvelope._warnings import BootstrapWarning, ConvergenceWarning, warn
+from meenvelope.estimation.estimate import Estimate
+from meenvelope.estimation.likelihood.evaluation import Evaluation
+from meenvelope.estimation.linalg import psd_inverse_root
+from meenvelope.estimation.search.criteria import Criterion, bic_weights
+from meenvelope.estimation.search.em import expectation_maximization
+from meenvelope.estimation.search.newton import STEP_LIMIT
+from meenvelope.estimation.search.path import fit_path, is_small, restricted_fit, with_bartlett
+from meenvelope.fitting.joint.limits import advice_if_too_large
+from meenvelope.fitting.joint.problem import Problem
+from meenvelope.fitting.options import WITHOUT_UNITS, Options
+from meenvelope.inference.contrasts import Coefficients
+from meenvelope.inference.errors.asymptotic import asymptotic
+from meenvelope.inference.errors.bootstrap import ClusterErrors, bootstrap_df, replicate_root
+from meenvelope.inference.errors.leverage import EffectiveUnits, sandwich_root
+from meenvelope.inference.errors.robust import robust
+from meenvelope.inference.errors.units import Units, units_of
+from meenvelope.inference.relaxation import Relaxation
+from meenvelope.inference.resampling.draws import (
+    Replicates,
+    cluster_bootstrap,
+    cross_validation,
+    parametric_bootstrap,
+)
+from meenvelope.inference.resampling.refit import Refitter
+from meenvelope.inference.resampling.warm_start import repays_scores
+from meenvelope.inference.uncertainty import FixedDf, Uncertainty
+
+Maxima = dict[int, list[Estimate]]  # for each u the best fit, then close local maxima
+
+_TOLERATED_FAILURES = 0.1  # of the resamples; leaving out more can shrink the errors visibly
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """What a bootstrap does. `target` is "fixed", "reselect" or "average"."""
+
+    u: int
+    kind: str
+    target: str
+    n_boot: int
+    seed: int
+    search: bool = False
+
+
+def deviances(maxima: Maxima) -> dict[int, float]:
+    return {u: fits[0].deviance for u, fits in maxima.items()}
+
+
+@dataclass(eq=False)
+class Analysis:
+    problem: Problem
+    options: Options
+    maxima: Maxima  # by maximum likelihood or EM; what `fit` needed
+    chosen: int = -1
+    wider_maxima: Maxima | None = None  # with the u that were only needed later
+    restricted: dict[int, Estimate] = field(default_factory=dict)
+    cv_deviance: Array | None = None
+    cv_skipped: int = 0
+    replicates: dict[Resampling, Replicates] = field(default_factory=dict)
+    relaxations: dict[int, Relaxation] = field(default_factory=dict)  # saved, since the estimates rest on them
+    _coefficients: dict[tuple[int, str, bool | str] | Resampling, Coefficients] = field(default_factory=dict)
+
+    @classmethod
+    def run(cls, problem: Problem, options: Options, start: Estimate | None = None) -> "Analysis":
+        analysis = cls.search(problem, options, start)
+        analysis._warn_if_unconverged()
+        return analysis
+
+    @classmethod
+    def search(cls, problem: Problem, options: Options, start: Estimate | None = None) -> "Analysis":
+        """`run` without its warning."""
+        with single_threaded():
+            analysis = cls(problem, options, {})
+            analysis._fit(start)
+        return analysis
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: one for key, one in vars(self).items() if key != "standard_roots"} | {"_coefficients": {}}
+
+    def _search(self, wanted: int | Criterion | None) -> Maxima:
+        data, method = self.problem.pooled, self.options.fitting
+        with single_threaded():
+            path = fit_path(data, wanted, method)
+        return {u: [Estimate.from_fit(fit, data, method.name) for fit in fits] for u, fits in path.items()}
+
+    def _fit(self, start: Estimate | None) -> None:
+        options, data = self.options, self.problem.pooled
+        if isinstance(options.u, int):
+            self.maxima, self.chosen = self._search(options.u), options.u
+            if start is not None:
+                covariances = start.covariances(data.coordinates)
+                begin = covariances, start.frame_mean(data.coordinates) @ covariances.root.T
+                fit = expectation_maximization(data, options.u, options.em_tol, options.maxiter, begin)
+                self.maxima[options.u] = [Estimate.from_fit(fit, data, "em")]
+        elif options.u == "cv":
+            self.maxima = self._search(None)
+            self.cv_deviance, self.cv_skipped = cross_validation(
+                self.problem.source, options.fitting, options.cv_folds, options.seed, options.n_jobs
+            )
+            self.chosen = int(np.argmin(self.cv_deviance))
+        else:
+            self.maxima = self._search(Criterion(options.u, alpha=options.lrt_alpha))
+            self.chosen = self.criterion(options.u).choose(data, deviances(self.maxima))
+
+    def _warn_if_unconverged(self) -> None:
+        if failed := self.unconverged(self.chosen):
+            details = "; ".join(f"u = {u}: {message}" for u, message in failed.items())
+            advice = "fewer responses or a simpler covariance structure"
+            advice = (
+                f"a larger maxiter, {advice}"
+                if STEP_LIMIT in failed.values() or self.options.method == "em"
+                else advice
+            )
+            warn(
+                f"The fit did not converge ({details}). The estimates may not be the maximum. Try {advice}.",
+                ConvergenceWarning,
+            )
+
+    def unconverged(self, u: int) -> dict[int, str]:
+        """Why each fit stopped that the results at u rest on and that did not converge."""
+        needed = self.maxima if isinstance(self.options.u, str) else {u, self.problem.pooled.r}
+        fits = [*(self.local_maxima(v)[0] for v in sorted(needed)), self.estimate(u)]
+        return {fit.u: fit.optimizer.message for fit in fits if not fit.optimizer.converged}
+
+    def criterion(self, name: str) -> Criterion:
+        criterion, data = Criterion(name, alpha=self.options.lrt_alpha), self.problem.pooled
+        if name != "bicc":
+            return criterion
+        with single_threaded():
+            return with_bartlett(criterion, data, self.maxima[data.r][0].covariances(data.coordinates))
+
+    @property
+    def has_contenders(self) -> bool:
+        """Whether `maxima` has every u that BIC could choose."""
+        data = self.problem.pooled
+        return isinstance(self.options.u, str) or len(self.maxima) > data.r or not data.p
+
+    def contenders(self) -> Maxima:
+        if self.has_contenders:
+            return self.maxima
+        if self.wider_maxima is None:
+            self.wider_maxima = {**self._search(Criterion("bic")), **self.maxima}
+        return self.wider_maxima
+
+    def average(self) -> Estimate:
+        """The fit with the largest BIC weight, with the weighted average of all fits' coefficients."""
+        maxima = self.contenders()
+        weights = bic_weights(self.problem.pooled, deviances(maxima))
+        params = np.sum([weights[u] * fits[0].params for u, fits in maxima.items()], axis=0)
+        return replace(maxima[int(weights.argmax())][0], params=params)
+
+    def tabulated(self) -> tuple[Maxima, bool]:
+        """The fits that the selection table shows, and whether they include every contender."""
+        if self.has_contenders or (self.options.method == "ml" and is_small(self.problem.pooled)):
+            return self.contenders(), True
+        return self.maxima, False
+
+    def local_maxima(self, u: int) -> list[Estimate]:
+        return (self.maxima if u in self.maxima else self.contenders())[u]
+
+    def estimate(self, u: int) -> Estimate:
+        if not self.options.reml:
+            return self.local_maxima(u)[0]
+        if u not in self.restricted:
+            data = self.problem.pooled
+            with single_threaded():
+                fit = restricted_fit(
+                    data, [one.covariances(data.coordinates) for one in self.local_maxima(u)], self.options.maxiter
+                )
+            self.restricted[u] = Estimate.from_fit(fit, data)
+        return self.restricted[u]
+
+    @cached_property
+    def gain_over_common_covariance(self) -> float:
+        """The REML deviance at u = r that a heteroscedastic model saves against one covariance for all its levels."""
+        problem, r = self.problem, self.problem.pooled.r
+        options = replace(self.options, u=r, reml=True)
+        own = replace(self, options=options, restricted={}).estimate(r)
+        common = self.search(Problem(replace(problem.design, residual=None), problem.standardize), options).estimate(r)
+        return max(common.deviance - own.deviance, 0)
+
+    def evaluation(self, estimate: Estimate) -> Evaluation:
+        coordinates = self.problem.coordinates
+        return Evaluation(
+            self.problem.pooled,
+            estimate.covariances(coordinates),
+            self.options.reml,
+            estimate.frame_mean(coordinates),
+        )
+
+    def units(self, estimate: Estimate) -> Units:
+        return units_of(self.problem.working, self.problem.pooled, estimate)
+
+    @cached_property
+    def standard_roots(self) -> tuple[Array, Array]:
+        """Roots of the standard model's Φ with its covariances taken as known: model-based, and any sandwich."""
+        estimate = self.estimate(self.problem.pooled.r)
+        with single_threaded():
+            root = psd_inverse_root(self.evaluation(estimate).information)
+            if self.problem.design.is_crossed:
+                return root, root
+            return root, sandwich_root(self.units(estimate), root @ root.T)
+
+    def refitter(self, plan: Resampling) -> Refitter:
+        options = self.options
+        maxima = {plan.u: self.local_maxima(plan.u)} if plan.target == "fixed" else self.contenders()
+        starts = {u: [fit.covariances(self.problem.coordinates) for fit in fits] for u, fits in maxima.items()}
+        refitter = Refitter(self.problem.source, starts, plan.u, options.fitting, options.reml, search=plan.search)
+        if plan.kind == "cluster" and repays_scores(self.problem.working, self.problem.pooled):
+            refitter.working = self.problem.working
+        if plan.target == "average":
+            return replace(refitter, reml=False, criterion=Criterion("bic"), average=True)
+        if plan.target == "reselect":
+            return replace(refitter, criterion=self.criterion(options.u if isinstance(options.u, str) else "bic"))
+        return refitter
+
+    def default_plan(self, u: int) -> Resampling:
+        return Resampling(u, "cluster", "fixed", self.options.n_boot, self.options.seed)
+
+    def bootstrap(self, plan: Resampling, n_jobs: int | None) -> Replicates:
+        if plan.kind == "cluster":
+            self.problem.design.require_units("The cluster bootstrap", WITHOUT_UNITS)
+        if plan not in self.replicates:
+            refitter = self.refitter(plan)
+            if plan.kind == "cluster":
+                replicates = cluster_bootstrap(refitter, plan.n_boot, plan.seed, n_jobs)
+            else:
+                replicates = parametric_bootstrap(
+                    refitter, self.problem.working, self.estimate(plan.u), plan.n_boot, plan.seed, n_jobs
+                )
+            self.replicates[plan] = replicates
+            if len(replicates.draws) < (1 - _TOLERATED_FAILURES) * plan.n_boot:
+                warn(replicates.describe_failures(), BootstrapWarning)
+        return self.replicates[plan]
+
+    def coefficients(self, u: int, cov_type: str, correction: bool | str) -> Coefficients:
+        if cov_type == "bootstrap":
+            return self.resampled_coefficients(self.default_plan(u), self.options.n_jobs)
+        key = u, cov_type, correction
+        if key not in self._coefficients:
+            self._coefficients[key] = self.problem.coefficients(self.estimate(u), self._analytic(*key))
+        return self._coefficients[key]
+
+    def _analytic(self, u: int, cov_type: str, correction: bool | str) -> Uncertainty:
+        with single_threaded(), advice_if_too_large(self.problem.design):
+            estimate = self.estimate(u)
+            evaluation = self.evaluation(estimate)
+            at_maximum = self.options.method == "ml" and estimate.optimizer.converged
+            if cov_type == "robust":
+                return robust(self.units(estimate), evaluation, bool(correction))
+            return asymptotic(evaluation, correction, at_maximum)
+
+    def resampled_coefficients(self, plan: Resampling, n_jobs: int | None) -> Coefficients:
+        if plan not in self._coefficients:
+            params, working = self.bootstrap(plan, n_jobs).params, self.problem.working
+            estimate = self.average() if plan.target == "average" else self.estimate(plan.u)
+            root = replicate_root(params, estimate, working.coordinates)
+            uncertainty: Uncertainty = FixedDf(root, float(bootstrap_df(working.units.count - 1, len(params))))
+            if plan.kind == "cluster":
+                with single_threaded():
+                    units = EffectiveUnits(self.units(estimate), self.evaluation(estimate).information)
+                uncertainty = ClusterErrors(root, units, len(params))
+            estimate = estimate if plan.target == "fixed" else estimate.unconstrained()
+            self._coefficients[plan] = self.problem.coefficients(estimate, uncertainty)
+        return self._coefficients[plan]

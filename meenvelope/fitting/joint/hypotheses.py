@@ -1,0 +1,91 @@
+"""Tests of the joint model's coefficients."""
+
+import numpy as np
+import pandas as pd
+
+from meenvelope._parallel import single_threaded
+from meenvelope._typing import Array
+from meenvelope.fitting.joint.state import JointState
+from meenvelope.fitting.protocol import Constraints
+from meenvelope.inference import wald
+from meenvelope.inference.contrasts import Contrasts
+from meenvelope.inference.wald import UNTESTABLE, JointTest
+
+
+def _as_typed(fitted: JointState, matrix: Array, values: Array) -> tuple[Array, Array]:
+    """The (m, kr) constraints on B in the frame, and their (m,) values."""
+    coordinates = fitted.problem.coordinates
+    return fitted.coefficients.in_frame(matrix), values - matrix @ (coordinates.x_basis @ coordinates.offset).T.ravel()
+
+
+def _units(matrix: Array, spreads: Array) -> Array:
+    """(m,): what to divide each row by, so that responses in different units weigh alike."""
+    sizes = np.linalg.norm(matrix.reshape(len(matrix), len(spreads), -1), axis=2)
+    is_single = np.count_nonzero(sizes, axis=1) == 1
+    return np.where(is_single, spreads[sizes.argmax(axis=1)], np.linalg.norm(sizes * spreads, axis=1))
+
+
+def _in_frame(fitted: JointState, matrix: Array, values: Array, u: int) -> tuple[wald.Hypothesis, Array]:
+    """The hypothesis for an envelope of dimension u, and B."""
+    coordinates = fitted.problem.coordinates
+    mean = fitted.estimate.unconstrained().frame_mean(coordinates)
+    return wald.Hypothesis(*_as_typed(fitted, matrix, values), mean, coordinates.p, u), mean
+
+
+def _principal(contrasts: Array, values: Array, root: Array) -> tuple[Array, Array]:
+    """The same orthonormal constraints, turned to be uncorrelated.
+
+    The denominator's df depend a little on the rows that state a hypothesis. These depend on the hypothesis alone,
+    not on how it was typed or how factors are coded.
+    """
+    spread = contrasts @ root
+    turn = np.linalg.eigh(spread @ spread.T)[1].T
+    return turn @ contrasts, turn @ values
+
+
+def joint_test(fitted: JointState, matrix: Array, values: Array) -> JointTest:
+    """Test (m, r k) constraints together; on the standard model if they leave the envelope undetermined."""
+    is_relaxed = fitted.is_relaxed
+    matrix, values = fitted.problem.estimability.testable(matrix, values)
+    if not len(matrix):
+        return UNTESTABLE
+    envelope = fitted.plain if is_relaxed else fitted
+    hypothesis, mean = _in_frame(envelope, matrix, values, fitted.u)
+    if not hypothesis.keeps_envelope(envelope.coefficients.uncertainty.root):
+        return joint_test(fitted.standard, matrix, values)
+    if is_relaxed:
+        hypothesis, mean = _in_frame(fitted, matrix, values, fitted.r)
+    uncertainty = fitted.coefficients.uncertainty
+    contrasts, targets = hypothesis.testable(uncertainty.root)
+    with single_threaded():
+        if fitted.correction == "satterthwaite" and len(contrasts) == len(matrix):
+            units = _units(matrix, np.sqrt(fitted.estimate.cov_resid.diagonal()))
+            # lmerTest's df follow the rows as they are given.
+            contrasts, targets = _as_typed(fitted, matrix / units[:, None], values / units)
+        else:
+            contrasts, targets = _principal(contrasts, targets, uncertainty.root)
+        statistic, df, pvalue = wald.wald_test(contrasts, targets, mean, uncertainty)
+    model = "relaxed" if is_relaxed else "standard" if fitted.u == fitted.r else "envelope"
+    return JointTest(statistic, pvalue, len(contrasts), df, model)
+
+
+def over_responses(fitted: JointState, rows: Array) -> JointTest:
+    return joint_test(fitted, np.kron(np.eye(fitted.r), rows), np.zeros(fitted.r * len(rows)))
+
+
+def within_each(fitted: JointState, rows: Array) -> pd.DataFrame:
+    return pd.DataFrame([joint_test(fitted, np.kron(one, rows), np.zeros(len(rows))) for one in np.eye(fitted.r)])
+
+
+def contrasts(fitted: JointState, constraints: Constraints) -> Contrasts:
+    return fitted.coefficients.for_matrix(constraints.in_full(fitted.r)[0])
+
+
+def wald_test(fitted: JointState, constraints: Constraints) -> tuple[JointTest, bool]:
+    matrix, values = constraints.in_full(fitted.r)
+    return joint_test(fitted, matrix, values), bool(fitted.problem.estimability.lacks(matrix).any())
+
+
+def between_responses(fitted: JointState, rows: Array, responses: Array, cells: Array) -> tuple[Array, None]:
+    matrix = np.eye(fitted.r)[responses][:, :, None] * rows[cells][:, None]  # (size, r, k)
+    return fitted.coefficients.root(matrix.reshape(len(cells), -1)), None

@@ -1,0 +1,102 @@
+"""The covariance between responses, from each unit's pull on their estimates. No r x r matrix is needed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meenvelope._typing import Array
+from meenvelope.estimation.linalg import TINY, psd_inverse_roots, transposed
+from meenvelope.inference.by_response.errors import BatchErrors, BatchUnits, variance_parts
+
+# A small arm's few subjects make most of an estimate's variance, but all subjects tell how the responses are
+# correlated. So the largest shares are evened out, until this many units count alike.
+_EVEN_UNITS = 30
+_LEAST_SHARE = 1e-4  # of the largest: a smaller one is not raised
+_MOST_POOLED = 256  # units: each costs time, and the correlations are then known to 0.06
+_SHARE_STEPS = 1024
+_NO_PULL = 1e-8  # of the largest singular value
+
+
+@dataclass(frozen=True)
+class Influence:
+    """On m estimates of each of B responses."""
+
+    covariance: Array  # (B, m, m): by each response's own model
+    df: Array  # (B, m)
+    pulls: Array  # (B, m, n)
+    shares: Array  # (m, n): the part of the variance that a unit is expected to make, summed over the responses
+    is_one_kind: bool = True  # not where the units are the clusters of several crossed factors
+
+    @classmethod
+    def of(cls, units: BatchUnits, errors: BatchErrors, rows: Array) -> "Influence":
+        """For (B, m, K) rows."""
+        directions, own = rows @ units.basis, rows @ errors.basis
+        shares = np.hstack([part.sum(axis=0) for part in variance_parts(units, _unit_length(directions))]).T
+        covariance = own @ errors.covariance @ transposed(own)
+        return cls(covariance, errors.of_rows(rows)[1], directions @ transposed(units.scores()), np.maximum(shares, 0))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Influence"], places: Sequence[Array], count: int) -> "Influence":
+        """A response that no part has gets zeros."""
+        covariance, df, pulls = (
+            np.zeros((count, *one.shape[1:])) for one in (parts[0].covariance, parts[0].df, parts[0].pulls)
+        )
+        whole = cls(covariance, df, pulls, np.sum([part.shares for part in parts], axis=0))
+        for part, own in zip(parts, places):
+            whole.covariance[own], whole.df[own], whole.pulls[own] = part.covariance, part.df, part.pulls
+        return whole
+
+    def row(self, i: int) -> "Influence":
+        one = slice(i, i + 1)
+        return Influence(self.covariance[:, one, one], self.df[:, one], self.pulls[:, one], self.shares[one])
+
+    def take(self, rows: Array, responses: Array) -> "Influence":
+        cells = np.ix_(responses, rows)
+        covariance = self.covariance[np.ix_(responses, rows, rows)]
+        return Influence(covariance, self.df[cells], self.pulls[cells], self.shares[rows], self.is_one_kind)
+
+    def evened(self) -> "Influence":
+        """For a model under which the units share one correlation between the responses."""
+        if not self.is_one_kind:
+            return self
+        shares = self.shares.sum(axis=0)
+        ceiling = max(np.sort(shares)[-min(_EVEN_UNITS, len(shares))], _LEAST_SHARE * shares.max(), TINY)
+        weights = ceiling / np.maximum(shares, ceiling)
+        return replace(self, pulls=self.pulls * np.sqrt(weights), shares=self.shares * weights)
+
+    @property
+    def n_units(self) -> float:
+        """As many units with equal shares would estimate a correlation as well."""
+        shares = self.shares.sum(axis=0)
+        return float(shares.sum() ** 2 / max(shares @ shares, TINY))
+
+    @property
+    def n_pooled(self) -> int:
+        return int(np.clip(self.n_units + 0.01, 3, _MOST_POOLED))
+
+    def pooled(self, root: Array) -> Array:
+        """(any, `n_pooled`) rows of length one, from (any, n): sums of units that have the same variance."""
+        shares = self.shares.sum(axis=0)
+        pooling, totals = np.zeros((len(shares), self.n_pooled)), np.zeros(self.n_pooled)
+        # Rounding must not decide between equal shares. The largest goes to the emptiest sum.
+        shares = np.round(shares / max(shares.max(), TINY) * _SHARE_STEPS)
+        for unit in np.argsort(-shares, kind="stable"):
+            emptiest = totals.argmin()
+            pooling[unit, emptiest] = 1
+            totals[emptiest] += shares[unit]
+        return _unit_length(root @ (pooling / np.sqrt(np.maximum(totals, 1))))
+
+    def root(self) -> Array:
+        """(B, m, n): of the covariance of all the estimates. Within a response that is its own model's."""
+        whitener = psd_inverse_roots(self.covariance)
+        white = transposed(whitener) @ self.pulls
+        if white.shape[1] == 1:
+            return self.covariance @ whitener @ _unit_length(white)
+        left, sizes, right = np.linalg.svd(white, full_matrices=False)
+        return self.covariance @ whitener @ (left * (sizes > _NO_PULL * sizes[:, :1])[:, None]) @ right
+
+
+def _unit_length(vectors: Array) -> Array:
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 0, lengths, 1)

@@ -1,1 +1,0 @@
-"""The random part of a fit: its covariances, effects and predictions."""
