@@ -20,12 +20,12 @@ from meenvelope.model import MixedEnvelope, MultiMixedLM, ResponseEnvelope, load
 from meenvelope.report.summary import Summary
 from meenvelope.results.anova import AnovaResults
 from meenvelope.results.bootstrap import BootstrapResults
+from meenvelope.results.by_response import MultiMixedLMResults
 from meenvelope.results.envelope import EnvelopeResults
 from meenvelope.results.influence import InfluenceResults
 from meenvelope.results.level import LevelResults
 from meenvelope.results.means import MarginalContrasts, MarginalMeans
 from meenvelope.results.prediction import PredictionResults
-from meenvelope.results.separate import MultiMixedLMResults
 from meenvelope.results.shrunken import MultiEnvelopeResults
 
 __all__ = [

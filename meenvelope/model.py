@@ -10,20 +10,20 @@ import patsy
 from meenvelope._arguments import as_seed, check_choice, check_count, check_flag, check_fraction, check_jobs
 from meenvelope._typing import Array
 from meenvelope.design import Blocks, Design, design_from_arrays, design_from_formula
-from meenvelope.design.by_response.build import separate_design
-from meenvelope.design.by_response.container import SeparateDesign
+from meenvelope.design.by_response.build import design_by_response
+from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.search.em import EM_TOLERANCE
 from meenvelope.estimation.search.newton import MAX_STEPS
-from meenvelope.fitting.by_response.fit import SeparateFits
-from meenvelope.fitting.by_response.state import check_separate_errors
+from meenvelope.fitting.by_response.fit import ByResponseFit
+from meenvelope.fitting.by_response.state import check_response_errors
 from meenvelope.fitting.joint.analysis import Analysis
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.joint.limits import check_analytic_errors, check_variant, warn_if_long
 from meenvelope.fitting.joint.problem import Problem
 from meenvelope.fitting.options import Options, check_dimension, check_errors, check_units, has_few_clusters
+from meenvelope.results.by_response import MultiMixedLMResults
 from meenvelope.results.envelope import EnvelopeResults
-from meenvelope.results.separate import MultiMixedLMResults
 from meenvelope.storage import archive
 
 _Model = TypeVar("_Model", bound="_Envelope")
@@ -167,7 +167,7 @@ class _Envelope:
             raise ValueError(f"cv_folds={cv_folds} is more than the {len(units.labels)} {noun}.")
         warn_if_long(self._problem, options)
         analysis = Analysis.run(self._problem, options, self._start(start_params, options))
-        return EnvelopeResults(self, Fitted(analysis, analysis.chosen, cov_type, correction))
+        return EnvelopeResults(self, JointFit(analysis, analysis.chosen, cov_type, correction))
 
     def _start(self, results: EnvelopeResults[Any] | None, options: Options) -> Estimate | None:
         if results is None:
@@ -443,13 +443,13 @@ class MultiMixedLM:
     >>> moved = res.shrink("arm").discoveries()  # borrows strength from all the responses
     """
 
-    _design: SeparateDesign
+    _design: ByResponseDesign
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError('Build the model with MultiMixedLM.from_formula("~ x + (1 | id)", data, responses=...).')
 
     @classmethod
-    def _of(cls, design: SeparateDesign) -> "MultiMixedLM":
+    def _of(cls, design: ByResponseDesign) -> "MultiMixedLM":
         model = cls.__new__(cls)
         model._design = design
         return model
@@ -518,7 +518,7 @@ class MultiMixedLM:
             "weights": weights,
             "re_structure": re_structure,
         }
-        return cls._of(separate_design(formula, data, responses, response_by, baseline, subset, options))
+        return cls._of(design_by_response(formula, data, responses, response_by, baseline, subset, options))
 
     def __repr__(self) -> str:
         rows, r, k = self._design.n_rows, len(self._design.cells.names), len(self.exog_names)
@@ -567,9 +567,11 @@ class MultiMixedLM:
         MultiMixedLMResults
         """
         reml = check_flag("reml", reml)
-        cov_type, correction = check_separate_errors(cov_type, correction, reml)
+        cov_type, correction = check_response_errors(cov_type, correction, reml)
         check_units(self._design.rows, cov_type)
-        return MultiMixedLMResults(self, SeparateFits.run(self._design, reml, cov_type, correction, check_jobs(n_jobs)))
+        return MultiMixedLMResults(
+            self, ByResponseFit.run(self._design, reml, cov_type, correction, check_jobs(n_jobs))
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -593,7 +595,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         If the file is damaged, or in a newer format.
     """
     fitted = archive.read(path)
-    if isinstance(fitted, SeparateFits):
+    if isinstance(fitted, ByResponseFit):
         return MultiMixedLMResults(MultiMixedLM._of(fitted.data), fitted)
     model = object.__new__(MixedEnvelope) if fitted.problem.is_mixed else object.__new__(ResponseEnvelope)
     model._problem = fitted.problem

@@ -8,7 +8,7 @@ from meenvelope._typing import Array
 from meenvelope.estimation.covariance.point import Covariances, change_responses
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.working import Coordinates
-from meenvelope.estimation.search.newton import Fit
+from meenvelope.estimation.search.newton import Maximum
 
 _TIE_DIGITS = 8  # loadings that agree this far are tied, so that rounding error does not choose a sign
 
@@ -61,7 +61,7 @@ class Estimate:
     cohort_roots: Array | None = None  # (K, r, r)
 
     @classmethod
-    def from_fit(cls, fit: Fit, data: PooledRows, method: str = "ml") -> "Estimate":
+    def from_fit(cls, fit: Maximum, data: PooledRows, method: str = "ml") -> "Estimate":
         covariances, coordinates = fit.covariances, data.coordinates
         axes = covariances.axes
         signs = np.sign(axes[np.abs(axes).round(_TIE_DIGITS).argmax(axis=0), np.arange(data.r)])

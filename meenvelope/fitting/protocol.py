@@ -10,7 +10,7 @@ from scipy import sparse
 
 from meenvelope._typing import Array
 from meenvelope.design import Design
-from meenvelope.design.by_response.container import SeparateDesign
+from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.fitting.request import Request
 from meenvelope.inference.contrasts import Contrasts
 from meenvelope.inference.shrinkage.evidence import Evidence
@@ -83,7 +83,7 @@ class Errors(Protocol):
         """(m, r)."""
 
 
-class AnyFit(Protocol):
+class Fit(Protocol):
     """Estimates of K coefficients for each of r responses, from N rows, with one kind of standard errors.
 
     *Rows* that are passed in are combinations of the terms: (m, K), or (r, m, K) if the responses have their `own`.
@@ -96,7 +96,7 @@ class AnyFit(Protocol):
     def design(self) -> Design: ...
 
     @property
-    def own(self) -> SeparateDesign | None:
+    def own(self) -> ByResponseDesign | None:
         """Each response's own rows and columns, if it is fitted to those."""
 
     @property
@@ -175,7 +175,7 @@ class AnyFit(Protocol):
     # Shrinkage
 
     @property
-    def unshrunken(self) -> "AnyFit": ...
+    def unshrunken(self) -> "Fit": ...
 
     @property
     def stand_in(self) -> Errors:

@@ -171,8 +171,8 @@ class BlendedErrors:
             np.sqrt(share) * change_frame(errors.root, estimate, target)
             for share, (estimate, errors) in zip(shares, parts)
         ]
-        doubt = np.sqrt(relaxation.variance) * difference.reshape(-1, 1)
-        self.root = triangular_root(np.hstack([*self._roots, doubt]).T).T
+        of_weight = np.sqrt(relaxation.variance) * difference.reshape(-1, 1)
+        self.root = triangular_root(np.hstack([*self._roots, of_weight]).T).T
 
     def _in_frame_of(self, estimate: Estimate, contrasts: Array) -> Array:
         step = frame_change(estimate, self._target)

@@ -22,7 +22,7 @@ class Uncertainty(Protocol):
         """For a joint test of (rank, kr) contrasts."""
 
 
-def separate_df(uncertainty: Uncertainty, contrasts: Array) -> Array:
+def df_of_each(uncertainty: Uncertainty, contrasts: Array) -> Array:
     """(m,): the degrees of freedom of each of (m, kr) contrasts."""
     return uncertainty.df(contrasts[:, None], np.ones((1, 1)))[0]
 
@@ -30,7 +30,7 @@ def separate_df(uncertainty: Uncertainty, contrasts: Array) -> Array:
 def hotelling_for(uncertainty: Uncertainty, contrasts: Array, root: Array) -> Reference:
     """From the df of (rank, kr) contrasts, once a `root` of Φ makes them uncorrelated."""
     orthonormal = np.linalg.solve(triangular_root((contrasts @ root).T).T, contrasts)
-    return pooled_hotelling(separate_df(uncertainty, orthonormal))
+    return pooled_hotelling(df_of_each(uncertainty, orthonormal))
 
 
 @dataclass(frozen=True)

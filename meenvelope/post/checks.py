@@ -15,17 +15,17 @@ from scipy import special
 from meenvelope._arguments import as_seed, check_choice
 from meenvelope._typing import Array
 from meenvelope._wording import show, unique_names
-from meenvelope.fitting.protocol import AnyFit, ResidualCells
+from meenvelope.fitting.protocol import Fit, ResidualCells
 from meenvelope.fitting.request import Request
 from meenvelope.post.names import chosen_names, response_positions
 
 
-def scaled_residuals(fitted: AnyFit, kind: str) -> pd.DataFrame:
+def scaled_residuals(fitted: Fit, kind: str) -> pd.DataFrame:
     """`kind` is "pearson" or "standardized"."""
     return fitted.laid_out((one.response, one.row, getattr(one, kind)) for one in fitted.residual_cells())
 
 
-def _far_rows(cells: ResidualCells, fitted: AnyFit, threshold: float) -> pd.DataFrame:
+def _far_rows(cells: ResidualCells, fitted: Fit, threshold: float) -> pd.DataFrame:
     z, counts = cells.standardized, np.bincount(cells.response)
     columns = {"observed": cells.observed, "fitted": cells.observed - cells.residual, "standardized": z}
     found = pd.DataFrame({"row": cells.row, "response": cells.response, **columns})[np.abs(z) >= threshold]
@@ -33,7 +33,7 @@ def _far_rows(cells: ResidualCells, fitted: AnyFit, threshold: float) -> pd.Data
     return found.assign(pvalue_adj=np.minimum(2 * special.ndtr(-size) * counts[found["response"]], 1), size=size)
 
 
-def _far_subjects(cells: ResidualCells, fitted: AnyFit, threshold: float) -> pd.DataFrame:
+def _far_subjects(cells: ResidualCells, fitted: Fit, threshold: float) -> pd.DataFrame:
     each = pd.DataFrame(
         {
             "subject": fitted.design.levels[0].group[cells.row],
@@ -54,7 +54,7 @@ def _far_subjects(cells: ResidualCells, fitted: AnyFit, threshold: float) -> pd.
     return found[pvalues <= 2 * special.ndtr(-threshold)].drop(columns="subject")
 
 
-def outliers(fitted: AnyFit, kind: str, threshold: float) -> pd.DataFrame:
+def outliers(fitted: Fit, kind: str, threshold: float) -> pd.DataFrame:
     if not isinstance(threshold, Real) or not float(threshold) >= 0:
         raise ValueError(f"threshold must be a number of standard deviations, such as 3; got {threshold!r}.")
     design, of_rows = fitted.design, check_choice("kind", kind, ("rows", "subjects")) == "rows"
@@ -74,7 +74,7 @@ def outliers(fitted: AnyFit, kind: str, threshold: float) -> pd.DataFrame:
     return found.set_axis(design.index[rows])
 
 
-def _params(fitted: AnyFit, given: Any) -> Array:
+def _params(fitted: Fit, given: Any) -> Array:
     """(K, r): the estimates, with those that are given in their place."""
     design = fitted.design
     params = fitted.raw_params.copy()
@@ -101,5 +101,5 @@ def _params(fitted: AnyFit, given: Any) -> Array:
     return params
 
 
-def simulate(fitted: AnyFit, request: Request, given: Any, rng: Any) -> pd.DataFrame:
+def simulate(fitted: Fit, request: Request, given: Any, rng: Any) -> pd.DataFrame:
     return fitted.simulate(request, _params(fitted, given), np.random.default_rng(as_seed(rng)))

@@ -5,8 +5,8 @@ import pandas as pd
 
 from meenvelope._arguments import check_choice
 from meenvelope.fitting import frames
-from meenvelope.fitting.joint.fit import Fitted
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.joint.fit import JointFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.inference.resampling.intervals import max_t_pvalues
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import METHODS, Adjustment
@@ -28,22 +28,22 @@ _ADJUSTMENTS = (
 FAR = 1  # standard errors: a larger change can turn a p-value of 0.3 into one below 0.05
 
 
-def summary_frame(fitted: AnyFit, alpha: float = 0.05) -> pd.DataFrame:
+def summary_frame(fitted: Fit, alpha: float = 0.05) -> pd.DataFrame:
     return frames.contrast_frame(fitted.coefficients.table, frames.coefficient_index(fitted.design), alpha)
 
 
-def column(fitted: AnyFit, name: str) -> pd.DataFrame:
+def column(fitted: Fit, name: str) -> pd.DataFrame:
     """One column of `summary_frame`, as terms x responses."""
     return frames.column_by_term(fitted.design, summary_frame(fitted), name)
 
 
-def cov_params(fitted: Fitted) -> pd.DataFrame:
+def cov_params(fitted: JointFit) -> pd.DataFrame:
     index = frames.coefficient_index(fitted.design)
     root = fitted.coefficients.root(np.eye(len(index)))
     return pd.DataFrame(root @ root.T, index, index.copy())
 
 
-def se_ratio(fitted: Fitted) -> pd.DataFrame:
+def se_ratio(fitted: JointFit) -> pd.DataFrame:
     if fitted.cov_type == "bootstrap" and not fitted.is_relaxed:
         ours, theirs = fitted.replicates, fitted.standard.replicates
         errors = [one.take(other.draws).params.std(axis=0, ddof=1) for one, other in ((theirs, ours), (ours, theirs))]
@@ -52,7 +52,7 @@ def se_ratio(fitted: Fitted) -> pd.DataFrame:
     return frames.by_term(fitted.design, fitted.problem.estimability.mark_coefficients(frames.ratio(*errors)))
 
 
-def adjusted_pvalues(fitted: AnyFit, method: str) -> pd.DataFrame:
+def adjusted_pvalues(fitted: Fit, method: str) -> pd.DataFrame:
     """A response that has no test does not count."""
     from statsmodels.stats.multitest import multipletests
 
@@ -71,12 +71,12 @@ def adjusted_pvalues(fitted: AnyFit, method: str) -> pd.DataFrame:
     return frames.by_term(design, pvalues)
 
 
-def is_stand_in(fitted: Fitted) -> bool:
+def is_stand_in(fitted: JointFit) -> bool:
     """Whether the sandwich takes the place of a bootstrap that these results do not need anyway."""
     return fitted.cov_type == "bootstrap" and not fitted.is_relaxed
 
 
-def where_moved(fitted: Fitted, alpha: float) -> pd.DataFrame | None:
+def where_moved(fitted: JointFit, alpha: float) -> pd.DataFrame | None:
     """The standard model's `summary_frame`, in the rows from which these estimates lie far, if there are any."""
     if fitted.is_standard:
         return None

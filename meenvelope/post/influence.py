@@ -9,7 +9,7 @@ from meenvelope._arguments import check_flag
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import psd_inverse_roots
 from meenvelope.fitting import frames
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.post.names import Names, response_positions
 
 _MOST_VALUES = 50_000_000  # units x coefficients, which take 400 MB
@@ -17,7 +17,7 @@ _MOST_VALUES = 50_000_000  # units x coefficients, which take 400 MB
 
 @dataclass(frozen=True, eq=False)
 class Deletions:
-    fitted: AnyFit
+    fitted: Fit
     responses: Array  # (B,) positions
     changes: Array  # (n, B, K); NaN for what the rest cannot estimate
     is_exact: bool
@@ -71,7 +71,7 @@ def _distances(changes: Array, covariances: Array, is_known: Array) -> Array:
     return frames.ratio(np.sum(white**2, axis=(-2, -1)), np.count_nonzero(whiteners.any(axis=1), axis=1))
 
 
-def deletions(fitted: AnyFit, responses: Names, refit: bool | None) -> Deletions:
+def deletions(fitted: Fit, responses: Names, refit: bool | None) -> Deletions:
     design, chosen = fitted.design, response_positions(fitted.design, responses)
     design.require_units("get_influence()", "Use outliers().")
     n, k = len(design.levels[-1].labels), len(design.x_names)

@@ -6,7 +6,7 @@ from meenvelope._typing import Array
 from meenvelope._wording import listing
 from meenvelope.design import Design
 from meenvelope.fitting.by_response.hypotheses import SIGN_FLIPS
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.formula.spelling import spelling
 from meenvelope.inference.by_response.flips import N_FLIPS
 from meenvelope.post.singular import on_inflated_df
@@ -15,7 +15,7 @@ from meenvelope.post.terms import term_of_means
 CONFIRM = "To confirm an effect of treatment, use the unshrunken estimates of res.standard or MultiMixedLM."
 
 
-def fit_notes(fitted: AnyFit) -> list[str]:
+def fit_notes(fitted: Fit) -> list[str]:
     """The one route by which doubts about the data or the search reach a table."""
     on_df = on_inflated_df(fitted, fitted.singular, fitted.n_subjects, fitted.design.x_names)
     return [*fitted.doubts, *on_df, *fitted.design.notes]
@@ -64,6 +64,6 @@ def on_joint_tests(kinds: Iterable[str]) -> list[str]:
     ]
 
 
-def is_reduced(fitted: AnyFit, rows: Array) -> bool:
+def is_reduced(fitted: Fit, rows: Array) -> bool:
     """Whether an empty cell leaves a part of the hypothesis in these rows untested."""
     return bool(fitted.lacks(rows)[fitted.is_fitted].any())

@@ -7,17 +7,17 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.fitting import frames
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 
 
-def _directions(fitted: Fitted, inside: bool) -> tuple[slice, pd.Index]:
+def _directions(fitted: JointFit, inside: bool) -> tuple[slice, pd.Index]:
     """The columns of the estimate's axes that lie inside the envelope, or outside it, and their names."""
     u, r = fitted.u, fitted.r
     names = [f"env{j + 1}" for j in range(u)] if inside else [f"imm{j + 1}" for j in range(r - u)]
     return slice(0, u) if inside else slice(u, r), pd.Index(names)
 
 
-def _parts(fitted: Fitted) -> tuple[Array, Array, Array]:
+def _parts(fitted: JointFit) -> tuple[Array, Array, Array]:
     """What the responses are divided by, the axes and their spreads; NaN where the fit does not identify them."""
     estimate = fitted.envelope
     unit = estimate.units[0] if fitted.design.scaled else 1.0  # the first scale is one
@@ -25,37 +25,37 @@ def _parts(fitted: Fitted) -> tuple[Array, Array, Array]:
     return estimate.units / unit, known * estimate.axes, known * unit * estimate.spread
 
 
-def scales(fitted: Fitted) -> pd.Series | None:
+def scales(fitted: JointFit) -> pd.Series | None:
     if not fitted.design.scaled:
         return None
     values = _parts(fitted)[0] if fitted.u and not fitted.is_standard else np.nan
     return pd.Series(values, frames.responses(fitted.design), name="scale")
 
 
-def basis(fitted: Fitted, inside: bool) -> pd.DataFrame:
+def basis(fitted: JointFit, inside: bool) -> pd.DataFrame:
     """Γ or Γ0."""
     (units, axes, _), (columns, names) = _parts(fitted), _directions(fitted, inside)
     return pd.DataFrame(units[:, None] * axes[:, columns], frames.responses(fitted.design), names)
 
 
-def loadings(fitted: Fitted) -> pd.DataFrame:
+def loadings(fitted: JointFit) -> pd.DataFrame:
     """Γ with orthonormal columns."""
     require_axes(fitted)
     return basis(fitted, inside=True).div(_parts(fitted)[0], axis=0)
 
 
-def require_axes(fitted: Fitted) -> None:
+def require_axes(fitted: JointFit) -> None:
     if fitted.is_standard and fitted.u < fitted.r:
         raise ValueError(f"At u = {fitted.u} the scaled envelope is the standard model, so it has no directions.")
 
 
-def variances(fitted: Fitted, inside: bool) -> pd.DataFrame:
+def variances(fitted: JointFit, inside: bool) -> pd.DataFrame:
     """Ω or Ω0."""
     columns, names = _directions(fitted, inside)
     return pd.DataFrame(np.diag(_parts(fitted)[2][columns] ** 2), names, names.copy())
 
 
-def eta(fitted: Fitted) -> pd.DataFrame:
+def eta(fitted: JointFit) -> pd.DataFrame:
     design, estimate = fitted.design, fitted.envelope
     order, kept = np.hstack([design.free, design.constrained]), design.kept_columns
     combinations = np.linalg.solve(order[kept], np.eye(len(kept))[kept])[design.free.shape[1] :]
@@ -64,7 +64,7 @@ def eta(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame((slopes / units @ axes[:, columns]).T, names, design.constrained_names)
 
 
-def cov_resid_by_level(fitted: Fitted) -> dict[Any, pd.DataFrame] | None:
+def cov_resid_by_level(fitted: JointFit) -> dict[Any, pd.DataFrame] | None:
     residual, names = fitted.design.residual, frames.responses(fitted.design)
     if residual is None or residual.variants is None or not residual.is_material:
         return None
@@ -72,6 +72,6 @@ def cov_resid_by_level(fitted: Fitted) -> dict[Any, pd.DataFrame] | None:
     return {level: pd.DataFrame(root @ root.T, names.copy(), names.copy()) for level, root in roots}
 
 
-def cov_resid(fitted: Fitted) -> pd.DataFrame:
+def cov_resid(fitted: JointFit) -> pd.DataFrame:
     names = frames.responses(fitted.design)
     return pd.DataFrame(fitted.estimate.cov_resid, names, names.copy())

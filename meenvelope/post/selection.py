@@ -6,14 +6,14 @@ import pandas as pd
 from meenvelope._typing import Array
 from meenvelope.estimation.search.criteria import Criterion, bic_weights, lr_pvalue
 from meenvelope.fitting.joint.analysis import Analysis, deviances
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 
 
-def n_parameters(fitted: Fitted) -> int:
+def n_parameters(fitted: JointFit) -> int:
     return fitted.problem.pooled.n_parameters(fitted.estimate.u)
 
 
-def information_criterion(fitted: Fitted, name: str) -> float:
+def information_criterion(fitted: JointFit, name: str) -> float:
     """AIC or BIC; NaN under REML, and for relaxed estimates, which maximise nothing."""
     if fitted.options.reml or fitted.is_relaxed:
         return np.nan

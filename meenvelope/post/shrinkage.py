@@ -16,14 +16,14 @@ from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
 from meenvelope.design import Design
 from meenvelope.fitting import frames
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.inference.contrasts import Contrasts, critical_value
 from meenvelope.inference.shrinkage.shrunken import RESPONSES, Shrunken, shrink
 from meenvelope.post.labels import labelled
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment
+from meenvelope.post.means.alternatives import Alternatives
 from meenvelope.post.means.estimates import Estimates
-from meenvelope.post.means.sides import Sides
 from meenvelope.post.names import Names, chosen_names, term_columns
 from meenvelope.post.terms import term_of_means
 
@@ -37,7 +37,7 @@ def _digest(rows: Array, seed: int) -> str:
     return hashlib.sha256(np.ascontiguousarray(rows + 0.0, "<f8").tobytes() + str(seed).encode()).hexdigest()
 
 
-def _shrunken(fitted: AnyFit, seed: int, rows: Array) -> list[Shrunken]:
+def _shrunken(fitted: Fit, seed: int, rows: Array) -> list[Shrunken]:
     """For related (m, K) rows, or (r, m, K)."""
     m, kept = rows.shape[-2], fitted.shrunken
     if m > 1 and (m > _MOST_TOGETHER or fitted.r >= RESPONSES[1]):  # the sampler takes one at a time
@@ -81,10 +81,10 @@ def _parts(
 class Shrinkage:
     estimates: Estimates
     parts: list[Shrunken]  # for each cell
-    sides: Sides | None = None  # of the plain tests
+    sides: Alternatives | None = None  # of the plain tests
 
     @classmethod
-    def of_terms(cls, fitted: AnyFit, terms: Names, rng: Any, as_saved: bool = False) -> "Shrinkage":
+    def of_terms(cls, fitted: Fit, terms: Names, rng: Any, as_saved: bool = False) -> "Shrinkage":
         """A term's columns are shrunken together, also if only some are wanted."""
         design = fitted.design
         names = _effect_columns(design, terms)
@@ -100,7 +100,9 @@ class Shrinkage:
         return cls(estimates, _parts(estimates, groups, places, as_seed(rng), as_saved))
 
     @classmethod
-    def of_table(cls, estimates: Estimates, sides: Sides | None, rng: Any, as_saved: bool = False) -> "Shrinkage":
+    def of_table(
+        cls, estimates: Estimates, sides: Alternatives | None, rng: Any, as_saved: bool = False
+    ) -> "Shrinkage":
         """The contrasts within one level of `by` are shrunken together, and each trend by itself."""
         if not estimates.is_contrast and estimates.slope is None:
             raise ValueError("Shrinking towards zero makes no sense for means. Take a contrast first.")

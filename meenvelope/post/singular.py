@@ -15,7 +15,7 @@ from meenvelope.design import Design
 from meenvelope.design.by_response.cells import indicators
 from meenvelope.design.structure.levels import Level
 from meenvelope.estimation.linalg import TINY
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.inference.contrasts import critical_value, two_sided_pvalue
 
 _LEVEL, _TOO_LIBERAL = 0.01, 0.02  # a test at the first that has in truth a size above the second
@@ -34,7 +34,7 @@ def _spent(design: Design, level: Level) -> Array:
     return spent
 
 
-def on_inflated_df(fitted: AnyFit, singular: Array, subjects: Array | int, columns: Iterable[str]) -> list[str]:
+def on_inflated_df(fitted: Fit, singular: Array, subjects: Array | int, columns: Iterable[str]) -> list[str]:
     """A note on these columns of x. `singular` marks the (r,) responses to look at, which have so many `subjects`."""
     design = fitted.design
     if fitted.cov_type != "asymptotic" or fitted.correction not in (True, "satterthwaite") or not singular.any():

@@ -5,10 +5,10 @@ import pandas as pd
 from meenvelope._wording import unique_names
 from meenvelope.fitting import frames
 from meenvelope.fitting.frames import effect_index
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 
 
-def variances(fitted: AnyFit) -> pd.DataFrame:
+def variances(fitted: Fit) -> pd.DataFrame:
     """Responses x components. One that differs between rows is averaged over the response's rows."""
     levels = fitted.design.levels
     values = fitted.row_variances()
@@ -17,12 +17,12 @@ def variances(fitted: AnyFit) -> pd.DataFrame:
     return frame.loc[:, [*(bool(level.z_names) for level in levels), True]]
 
 
-def variance_fractions(fitted: AnyFit) -> pd.DataFrame:
+def variance_fractions(fitted: Fit) -> pd.DataFrame:
     found = variances(fitted)
     return found.div(found.sum(axis=1, skipna=False), axis=0)
 
 
-def random_effects(fitted: AnyFit, depth: int) -> pd.DataFrame:
+def random_effects(fitted: Fit, depth: int) -> pd.DataFrame:
     """For the level at this position."""
     index = fitted.design.levels[depth].index
     effects = fitted.effects[depth].transpose(1, 2, 0).reshape(len(index), -1)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.fitting.frames import ratio
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.post.labels import printed
 from meenvelope.post.notes import CONFIRM
 from meenvelope.report.tables import format_to_error
@@ -15,12 +15,12 @@ from meenvelope.report.tables import format_to_error
 ADVICE = "To confirm an effect, use res.standard; for the best estimates, res.shrink()."
 
 
-def is_shrunken(fitted: AnyFit) -> bool:
+def is_shrunken(fitted: Fit) -> bool:
     return fitted.u < fitted.r
 
 
 def how_much(
-    fitted: AnyFit,
+    fitted: Fit,
     rows: Array,
     names: Sequence[str],
     responses: Array,
@@ -48,7 +48,7 @@ def how_much(
     )
 
 
-def on_intervals(fitted: AnyFit) -> list[str]:
+def on_intervals(fitted: Fit) -> list[str]:
     if fitted.is_relaxed:
         return [f"Relaxed intervals aim to cover on average over the estimates, not for each one. {CONFIRM}"]
     if is_shrunken(fitted):

@@ -5,7 +5,7 @@ import pandas as pd
 
 from meenvelope._wording import count, listing
 from meenvelope.fitting.frames import ratio
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.post.coefficients import FAR, is_stand_in
 from meenvelope.post.labels import printed
 from meenvelope.post.notes import CONFIRM
@@ -16,7 +16,7 @@ _FAR = f"more than {count(FAR, 'standard error')}"
 _SPREAD_RATIO = 10  # beyond this the envelope is mostly a matter of units
 
 
-def conclusion(fitted: Fitted, selection: pd.DataFrame, n_moved: int) -> str:
+def conclusion(fitted: JointFit, selection: pd.DataFrame, n_moved: int) -> str:
     """The most pressing fact, and the advice."""
     if not fitted.design.constrained.size:
         return "With no term for an envelope, this is the standard model."
@@ -36,7 +36,7 @@ def conclusion(fitted: Fitted, selection: pd.DataFrame, n_moved: int) -> str:
     return f"These estimates are shrunken by the envelope. {ADVICE}"
 
 
-def notes(fitted: Fitted, n_moved: int) -> list[str]:
+def notes(fitted: JointFit, n_moved: int) -> list[str]:
     if not fitted.design.constrained.size:
         return []
     if fitted.is_standard:
@@ -58,7 +58,7 @@ def notes(fitted: Fitted, n_moved: int) -> list[str]:
     return found
 
 
-def _against_standard(fitted: Fitted) -> list[str]:
+def _against_standard(fitted: JointFit) -> list[str]:
     """On the estimates of the constrained coefficients, and on their errors."""
     design, rows = fitted.design, fitted.design.constrained.argmax(axis=0)
     yardstick = fitted.yardstick.table.std_err
@@ -76,7 +76,7 @@ def _against_standard(fitted: Fitted) -> list[str]:
     ]
 
 
-def _on_units(fitted: Fitted) -> list[str]:
+def _on_units(fitted: JointFit) -> list[str]:
     spreads, names = np.sqrt(fitted.estimate.cov_resid.diagonal()), fitted.design.response_names
     if fitted.design.suspect_responses:  # a missing-value code inflates a spread, and has its own note
         return []

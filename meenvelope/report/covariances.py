@@ -11,7 +11,7 @@ from meenvelope.data.order import SHOWN_LEVELS
 from meenvelope.data.time import unit_of
 from meenvelope.design import Design
 from meenvelope.estimation.covariance.level_chart import SINGULAR
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.joint.variances import cov_time, residual_params
 from meenvelope.post.labels import level_name, printed
 from meenvelope.report.formats.content import Section
@@ -31,11 +31,11 @@ def facts(design: Design) -> dict[str, str]:
     return found
 
 
-def sections(fitted: Fitted, responses: Sequence[str]) -> list[Section]:
+def sections(fitted: JointFit, responses: Sequence[str]) -> list[Section]:
     return [number_section("Variance components (std. dev.)", _components(fitted).loc[responses]), *over_time(fitted)]
 
 
-def _components(fitted: Fitted) -> pd.DataFrame:
+def _components(fitted: JointFit) -> pd.DataFrame:
     design, estimate = fitted.design, fitted.estimate
     variances = np.concatenate([np.sum(root**2, axis=1) for root in (*estimate.roots, estimate.root)])
     return pd.DataFrame(np.sqrt(variances).reshape(-1, fitted.r).T, design.response_names, component_names(design))
@@ -48,7 +48,7 @@ def component_names(design: Design) -> list[str]:
     return list(unique_names([*names, "Residual"]))
 
 
-def over_time(fitted: Fitted) -> list[Section]:
+def over_time(fitted: JointFit) -> list[Section]:
     residual, table = fitted.design.residual, residual_params(fitted.problem, fitted.estimate.serial)
     if residual is None or table is None:
         return []
@@ -70,7 +70,7 @@ def over_time(fitted: Fitted) -> list[Section]:
     return found
 
 
-def notes(fitted: Fitted) -> list[str]:
+def notes(fitted: JointFit) -> list[str]:
     design, found = fitted.design, []
     for level, root in zip(design.levels, fitted.envelope.covariances(fitted.problem.coordinates).frame_roots):
         if root.size and (rank := np.sum(np.linalg.svd(root, compute_uv=False) >= SINGULAR)) < len(root):

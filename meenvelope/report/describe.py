@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._wording import listing
-from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.by_response.fit import ByResponseFit
 from meenvelope.fitting.frames import few_subjects_note
 from meenvelope.fitting.joint.analysis import Analysis
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.options import FEW_CLUSTERS
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.post.coefficients import summary_frame, where_moved
 from meenvelope.post.names import Names, response_names, term_columns
 from meenvelope.post.notes import fit_notes, on_main_effects
 from meenvelope.post.selection import information_criterion, selection_table
-from meenvelope.report import conclusion, covariances, separate, variants
+from meenvelope.report import by_response, conclusion, covariances, variants
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import coefficient_sections, format_pvalue, selection_section
 
@@ -35,7 +35,7 @@ def _how_chosen(analysis: Analysis, u: int) -> str:
     return _CHOSEN_BY.get(str(analysis.options.u), "given") if u == analysis.chosen else "given"
 
 
-def summarize(fitted: Fitted, alpha: float, title: str | None, terms: Names, responses: Names) -> Summary:
+def summarize(fitted: JointFit, alpha: float, title: str | None, terms: Names, responses: Names) -> Summary:
     analysis, u = fitted.analysis, fitted.u
     selection, frame = selection_table(analysis), summary_frame(fitted, alpha)
     shown = response_names(fitted.design, responses)
@@ -68,7 +68,7 @@ def summarize(fitted: Fitted, alpha: float, title: str | None, terms: Names, res
     return Summary(default_title if title is None else title, _facts(fitted), sections, notes, [lead])
 
 
-def _facts(fitted: Fitted) -> dict[str, str]:
+def _facts(fitted: JointFit) -> dict[str, str]:
     analysis, u, cov_type, correction = fitted.analysis, fitted.u, fitted.cov_type, fitted.correction
     design, options, estimate = fitted.design, fitted.options, fitted.estimate
     errors = correction.title() if isinstance(correction, str) else cov_type + ("" if correction else ", uncorrected")
@@ -93,12 +93,12 @@ def _facts(fitted: Fitted) -> dict[str, str]:
     return entries | covariances.facts(design)
 
 
-def method_facts(fitted: AnyFit) -> dict[str, str]:
+def method_facts(fitted: Fit) -> dict[str, str]:
     """What a table that stands alone must say of its fit."""
-    if isinstance(fitted, SeparateFits):
-        return separate.facts(fitted)
+    if isinstance(fitted, ByResponseFit):
+        return by_response.facts(fitted)
     wanted = ("Method", "Envelope dim. u", "Std. errors", "Relaxation", "No. Observations", "No. Groups")
-    facts = _facts(cast(Fitted, fitted))
+    facts = _facts(cast(JointFit, fitted))
     kept = {name: value for name, value in facts.items() if name in wanted or (name, value) == ("Converged", "No")}
     return kept | covariances.facts(fitted.design)
 
@@ -113,7 +113,7 @@ def _lr_sentence(analysis: Analysis, u: int, selection: pd.DataFrame) -> str:
     return f"Test of u = {u} against u = {r}: chi2({df}) = {statistic:.2f}, p-value {pvalue}"
 
 
-def _on_errors(fitted: Fitted) -> list[str]:
+def _on_errors(fitted: JointFit) -> list[str]:
     analysis, problem, u = fitted.analysis, fitted.problem, fitted.u
     found, levels = [], fitted.design.levels
     units = "whole subjects" if problem.is_mixed else "rows"

@@ -11,7 +11,7 @@ from meenvelope._typing import Array
 from meenvelope._wording import listing
 from meenvelope.fitting.by_response.hypotheses import SIGN_FLIPS
 from meenvelope.fitting.frames import few_subjects_note
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.post.labels import has_label, printed, printed_notes
 from meenvelope.post.means.adjustment import Adjustment, families
 from meenvelope.post.means.anova import Anova
@@ -84,7 +84,7 @@ def is_adjusted(estimates: Estimates, adjustment: Adjustment) -> bool:
     return adjustment.method != "none" and families(estimates, adjustment.over).shape[1] > 1
 
 
-def shown_responses(fitted: AnyFit, responses: Names, pvalues: pd.Series | None) -> tuple[Array, list[str]]:
+def shown_responses(fitted: Fit, responses: Names, pvalues: pd.Series | None) -> tuple[Array, list[str]]:
     """Their positions, and a note if some are left out unasked. The p-values run by response."""
     if responses is not None or fitted.r <= _MOST_SHOWN or fitted.is_one_model:
         return response_positions(fitted.design, responses), []

@@ -14,7 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from meenvelope._warnings import DataWarning, warn
 from meenvelope.fitting.by_response.hypotheses import SIGN_FLIPS
 from meenvelope.fitting.frames import few_subjects_note, ratio
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.post.constraints import read_constraints
 from meenvelope.post.notes import CONFIRM, fit_notes, is_reduced, on_estimable_parts, on_joint_tests, on_main_effects
 from meenvelope.report.formats import escaping
@@ -79,7 +79,7 @@ class _TermTests(_Noted, WaldTestResults):
         return super().summary_frame().assign(test=self.test)
 
 
-def t_test(fitted: AnyFit, hypothesis: Any) -> ContrastResults:
+def t_test(fitted: Fit, hypothesis: Any) -> ContrastResults:
     """Rows are named after the responses, or else c0, c1, ... as in statsmodels."""
     constraints = read_constraints(fitted.design, hypothesis)
     found = fitted.contrasts(constraints)
@@ -94,7 +94,7 @@ def t_test(fitted: AnyFit, hypothesis: Any) -> ContrastResults:
     return tests
 
 
-def wald_test(fitted: AnyFit, hypothesis: Any) -> ContrastResults:
+def wald_test(fitted: Fit, hypothesis: Any) -> ContrastResults:
     (statistic, pvalue, rank, df, kind), is_short = fitted.wald_test(read_constraints(fitted.design, hypothesis))
     if rank == 0:
         is_fixed = kind and fitted.is_one_model and f"at u = {fitted.u} the model fixes these coefficients"
@@ -115,7 +115,7 @@ def wald_test(fitted: AnyFit, hypothesis: Any) -> ContrastResults:
     return test
 
 
-def wald_test_terms(fitted: AnyFit) -> WaldTestResults:
+def wald_test_terms(fitted: Fit) -> WaldTestResults:
     design, identity = fitted.design, np.eye(len(fitted.design.x_names))
     terms = {term: identity[list(columns)] for term, columns in design.terms.items()}
     table = pd.DataFrame([fitted.over_responses(rows) for rows in terms.values()], index=list(terms))

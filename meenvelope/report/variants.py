@@ -8,7 +8,7 @@ import pandas as pd
 
 from meenvelope._wording import listing
 from meenvelope.estimation.covariance.variant_chart import FAR_SCALE, log_ratios
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.post import parameters
 from meenvelope.post.comparing.common_covariance import common_covariance_test
 from meenvelope.post.labels import level_name, printed
@@ -16,7 +16,7 @@ from meenvelope.report.formats.content import Section
 from meenvelope.report.tables import format_pvalue, number_section
 
 
-def sections(fitted: Fitted, responses: Sequence[str]) -> list[Section]:
+def sections(fitted: JointFit, responses: Sequence[str]) -> list[Section]:
     scales, residual = parameters.scales(fitted), fitted.design.residual
     if scales is not None and scales.notna().all():
         return [number_section("Scales", scales.loc[list(responses)].to_frame())]
@@ -31,7 +31,7 @@ def sections(fitted: Fitted, responses: Sequence[str]) -> list[Section]:
     return [replace(section, footer=test)]
 
 
-def notes(fitted: Fitted) -> list[str]:
+def notes(fitted: JointFit) -> list[str]:
     if fitted.design.has_cohorts:
         return [
             "The levels' covariances differ inside the envelope alone, and the variance component Residual is their "

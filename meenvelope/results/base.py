@@ -8,29 +8,29 @@ import pandas as pd
 
 from meenvelope._arguments import check_flag
 from meenvelope.fitting import frames
-from meenvelope.fitting.by_response.fit import SeparateFits
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.by_response.fit import ByResponseFit
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.request import Request
 from meenvelope.post import checks, coefficients
 from meenvelope.post.influence import deletions
 from meenvelope.post.labels import labelled
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment
+from meenvelope.post.means.alternatives import Alternatives
 from meenvelope.post.means.anova import anova
 from meenvelope.post.means.effects import Effects
 from meenvelope.post.means.estimates import marginal
-from meenvelope.post.means.sides import Sides
 from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.post.variances import variance_fractions
 from meenvelope.report.effects import effect_table
 from meenvelope.report.means import estimates_summary
 from meenvelope.report.summary import Summary
 from meenvelope.results.anova import AnovaResults
-from meenvelope.results.foreign import refuse_statsmodels_attribute, refuse_statsmodels_helper
 from meenvelope.results.influence import InfluenceResults
 from meenvelope.results.level import LevelResults, depth_of_level
 from meenvelope.results.means import MarginalMeans
 from meenvelope.results.shrunken import MultiEnvelopeResults
+from meenvelope.results.statsmodels_habits import refuse_statsmodels_attribute, refuse_statsmodels_helper
 from meenvelope.storage import archive
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 Model = TypeVar("Model")
 
 
-Kind = TypeVar("Kind", Fitted, SeparateFits)
+Kind = TypeVar("Kind", JointFit, ByResponseFit)
 
 
 class Results(Generic[Model, Kind]):
@@ -493,7 +493,7 @@ class Results(Generic[Model, Kind]):
             Its ``save`` writes Word, LaTeX, HTML or Markdown.
         """
         effects = Effects.of(self._fitted, factor, by, at, weights, reference, back_transform)
-        sides = Sides.of(effects.differences, alternative, margin)
+        sides = Alternatives.of(effects.differences, alternative, margin)
         adjustment = Adjustment("holm", sides=sides).changed(effects.differences, adjust, over)
         with labelled(labels, self._fitted.design):
             return effect_table(effects, adjustment, alpha, title, responses, check_flag("interaction", interaction))
@@ -566,10 +566,10 @@ class Results(Generic[Model, Kind]):
         -------
         matplotlib.figure.Figure
         """
-        from meenvelope.report.plots import separate
+        from meenvelope.report.plots import by_response
 
         with labelled(labels, self._fitted.design):
-            return separate.fractions(self._fitted, responses, ax)
+            return by_response.fractions(self._fitted, responses, ax)
 
     def plot_diagnostics(
         self, responses: str | Sequence[str] | None = None, *, ax: Any = None, labels: Mapping[Any, Any] | None = None

@@ -10,7 +10,7 @@ from meenvelope.post import coefficients, replicates
 from meenvelope.post.labels import labelled
 from meenvelope.report.bootstrap import bootstrap_summary
 from meenvelope.report.summary import Summary
-from meenvelope.results.foreign import refuse_statsmodels_helper
+from meenvelope.results.statsmodels_habits import refuse_statsmodels_helper
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults

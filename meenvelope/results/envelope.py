@@ -8,7 +8,7 @@ import pandas as pd
 from meenvelope._arguments import check_flag, check_fraction
 from meenvelope.estimation.estimate import OptimizerRecord
 from meenvelope.fitting.joint import prediction, variances
-from meenvelope.fitting.joint.fit import Fitted, relaxed, resample
+from meenvelope.fitting.joint.fit import JointFit, relaxed, resample
 from meenvelope.fitting.request import SUBJECT, Request
 from meenvelope.post import coefficients, parameters, selection
 from meenvelope.post.comparing.common_covariance import common_covariance_test
@@ -28,22 +28,22 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class EnvelopeResults(Results[Model, Fitted]):
+class EnvelopeResults(Results[Model, JointFit]):
     """A fitted envelope model, made by ``MixedEnvelope.fit`` and ``ResponseEnvelope.fit``.
 
     Standard errors are computed on first use and then kept. The results never change: every attribute
     hands out its own copy.
     """
 
-    def __init__(self, model: Model, fitted: Fitted) -> None:
+    def __init__(self, model: Model, fitted: JointFit) -> None:
         super().__init__(model, fitted)
-        self._relaxed: Fitted | None = None
+        self._relaxed: JointFit | None = None
 
     def __repr__(self) -> str:
         moved = f", relaxed by {self.relaxation:.2f}" if self._fitted.is_relaxed else ""
         return f"<EnvelopeResults: u = {self.u} of {self._fitted.r}{moved}, llf = {self.llf:.3f}, {self.nobs:,} rows>"
 
-    def _view(self, fitted: Fitted) -> "EnvelopeResults[Model]":
+    def _view(self, fitted: JointFit) -> "EnvelopeResults[Model]":
         return self if fitted is self._fitted else type(self)(self._model, fitted)
 
     # The fit

@@ -6,7 +6,7 @@ import pandas as pd
 
 from meenvelope._arguments import check_choice
 from meenvelope.design import Design
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.fitting.request import Named, depth_of
 from meenvelope.post import variances
 
@@ -14,7 +14,7 @@ from meenvelope.post import variances
 class LevelResults:
     """The random effects of one grouping factor, as found in the results' ``levels``."""
 
-    def __init__(self, fitted: AnyFit, depth: int) -> None:
+    def __init__(self, fitted: Fit, depth: int) -> None:
         self._fitted, self._depth = fitted, depth
 
     def __repr__(self) -> str:

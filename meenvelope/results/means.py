@@ -9,8 +9,8 @@ from meenvelope._arguments import check_flag
 from meenvelope.post.labels import labelled
 from meenvelope.post.means import comparisons, tables
 from meenvelope.post.means.adjustment import Adjustment
+from meenvelope.post.means.alternatives import Alternatives
 from meenvelope.post.means.estimates import Estimates
-from meenvelope.post.means.sides import Sides
 from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.report.means import estimates_summary
 from meenvelope.report.summary import Summary
@@ -88,7 +88,7 @@ class _Table(Printable):
         """
         found = comparisons.contrast(self._estimates, method, across, reference, scores)
         is_named = isinstance(method, str) and not method.startswith("poly")
-        default = Adjustment("tukey" if is_named else "none", sides=Sides.of(found, alternative, margin))
+        default = Adjustment("tukey" if is_named else "none", sides=Alternatives.of(found, alternative, margin))
         return MarginalContrasts(found, default.changed(found, adjust, over))
 
     def summary_frame(self, alpha: float = 0.05, *, adjust: str | None = None, over: str | None = None) -> pd.DataFrame:

@@ -10,24 +10,24 @@ from pathlib import Path
 
 from meenvelope._replacing import replacing
 from meenvelope._version import __version__
-from meenvelope.fitting.by_response.fit import SeparateFits
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.by_response.fit import ByResponseFit
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.storage import fields
+from meenvelope.storage.by_response_state import read_by_response, write_by_response
 from meenvelope.storage.fit_state import read_fit, write_fit
 from meenvelope.storage.members import read_arrays, read_meta, write_members
 from meenvelope.storage.migration import from_version_3, read_version_1
-from meenvelope.storage.separate_state import read_separate, write_separate
 
 FORMAT, VERSION = "meenvelope", 4
 
 
-def write(path: str | os.PathLike[str], fitted: Fitted | SeparateFits) -> None:
-    state, arrays = write_separate(fitted) if isinstance(fitted, SeparateFits) else write_fit(fitted)
+def write(path: str | os.PathLike[str], fitted: JointFit | ByResponseFit) -> None:
+    state, arrays = write_by_response(fitted) if isinstance(fitted, ByResponseFit) else write_fit(fitted)
     with replacing(path) as file:
         write_members(file, {"format": FORMAT, "version": VERSION, "written_by": __version__, **state}, arrays)
 
 
-def read(path: str | os.PathLike[str]) -> Fitted | SeparateFits:
+def read(path: str | os.PathLike[str]) -> JointFit | ByResponseFit:
     with open(Path(path).expanduser(), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -36,7 +36,7 @@ def read(path: str | os.PathLike[str]) -> Fitted | SeparateFits:
                 version = fields.integer("version", meta["version"], 1)
                 if version <= VERSION:
                     meta = from_version_3(meta) if version == 3 else meta
-                    reader = read_version_1 if version == 1 else read_separate if "separate" in meta else read_fit
+                    reader = read_version_1 if version == 1 else read_by_response if "separate" in meta else read_fit
                     return reader(meta, read_arrays(archive))
         except (MemoryError, Warning):
             raise

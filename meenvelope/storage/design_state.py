@@ -98,7 +98,7 @@ def _write_source(encoder: FormulaEncoder | ArrayEncoder, packer: Packer) -> dic
     }
 
 
-def read_design(meta: Mapping[str, Any], arrays: Mapping[str, Array], is_separate: bool = False) -> Design:
+def read_design(meta: Mapping[str, Any], arrays: Mapping[str, Array], is_by_response: bool = False) -> Design:
     """Check the output of `write_design`, and rebuild the design. Its formula is not run."""
     unpacker = Unpacker(arrays)
     found: dict[str, Any] = {key: fields.strings(key, meta[key], distinct=key.endswith("names")) for key in _LISTS}
@@ -126,7 +126,7 @@ def read_design(meta: Mapping[str, Any], arrays: Mapping[str, Array], is_separat
         time = unpacker.vector(time["values"]).set_axis(index).rename(fields.of_type("time", time["name"], str))
     if found["residual"] is not None:
         fields.require(found["residual"].kind is None or time is not None, "a residual structure has no time")
-        if not is_separate:
+        if not is_by_response:
             check_layout(found["residual"], found["levels"][0], time, r)
             check_identified(found["residual"], found["levels"][0], found["weights"], r)
     return Design(**found, time=time, encoder=_read_source(meta, unpacker, (y, x, z)))

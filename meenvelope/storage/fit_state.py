@@ -12,7 +12,7 @@ from meenvelope.estimation.estimate import Estimate, OptimizerRecord
 from meenvelope.estimation.rows.pooled import is_standard
 from meenvelope.fitting.joint.analysis import Analysis, Maxima, Resampling
 from meenvelope.fitting.joint.evidence import relaxation_of
-from meenvelope.fitting.joint.fit import Fitted, relaxed
+from meenvelope.fitting.joint.fit import JointFit, relaxed
 from meenvelope.fitting.joint.problem import Problem
 from meenvelope.fitting.options import Options, check_dimension, check_errors
 from meenvelope.fitting.structures import serial_structure
@@ -73,7 +73,7 @@ class _Writer:
         return [self.estimate(estimate) for u, fits in maxima.items() for estimate in fits if estimate.u == u]
 
 
-def write_fit(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
+def write_fit(fitted: JointFit) -> tuple[dict[str, Any], dict[str, Array]]:
     analysis = fitted.analysis
     design, design_arrays = write_design(fitted.design)
     writer = _Writer(fitted.design)
@@ -232,7 +232,7 @@ def _options(entry: dict[str, Any], r: int) -> Options:
     )
 
 
-def read_fit(meta: dict[str, Any], arrays: Mapping[str, Array]) -> Fitted:
+def read_fit(meta: dict[str, Any], arrays: Mapping[str, Array]) -> JointFit:
     design_arrays = {
         name.removeprefix("design/"): values for name, values in arrays.items() if name.startswith("design/")
     }
@@ -254,5 +254,5 @@ def read_fit(meta: dict[str, Any], arrays: Mapping[str, Array]) -> Fitted:
     u = reader.dimension("u", results["u"])
     is_fitted = analysis.chosen in analysis.maxima and u in (analysis.wider_maxima or analysis.maxima)
     fields.require(is_fitted, "the fit at the saved u is absent")
-    fitted = Fitted(analysis, u, *check_errors(results["cov_type"], results["correction"], options.reml))
+    fitted = JointFit(analysis, u, *check_errors(results["cov_type"], results["correction"], options.reml))
     return relaxed(fitted) if check_flag("relaxed", results["relaxed"]) else fitted

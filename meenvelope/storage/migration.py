@@ -21,7 +21,7 @@ from meenvelope.data.limits import check_size
 from meenvelope.data.readers import decoded
 from meenvelope.design import Design
 from meenvelope.fitting.joint.analysis import Analysis
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.joint.problem import Problem
 from meenvelope.formula.encoder import FormulaEncoder
 from meenvelope.storage.fit_state import read_fit
@@ -43,7 +43,7 @@ def from_version_3(meta: dict[str, Any]) -> dict[str, Any]:
     return meta | {"separate": meta["separate"] | later} if "separate" in meta else meta
 
 
-def read_version_1(meta: dict[str, Any], arrays: Mapping[str, Array]) -> Fitted:
+def read_version_1(meta: dict[str, Any], arrays: Mapping[str, Array]) -> JointFit:
     """Open a file whole or, if its formula no longer gives the fitted data, with its estimates alone."""
     absent = [key for key in "yxz" if key not in meta["design"]["matrices"]]
     fitted = read_fit(*_as_version_2(meta, arrays, absent))

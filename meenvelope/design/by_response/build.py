@@ -1,4 +1,4 @@
-"""From the arguments of `MultiMixedLM.from_formula` to a `SeparateDesign`."""
+"""From the arguments of `MultiMixedLM.from_formula` to a `ByResponseDesign`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -15,7 +15,7 @@ from meenvelope.data.table import Table
 from meenvelope.design.by_response import matrix
 from meenvelope.design.by_response.builder import Builder
 from meenvelope.design.by_response.cells import WideCells
-from meenvelope.design.by_response.container import SeparateDesign
+from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.design.by_response.screening import notes_on_responses
 from meenvelope.design.by_response.weights import (
     doubts_about_weights,
@@ -40,7 +40,7 @@ def _has_subjects(right: str, options: dict[str, Any]) -> bool:
     )
 
 
-def _check_uses(design: SeparateDesign, columns: Mapping[str, tuple[str, ...]]) -> None:
+def _check_uses(design: ByResponseDesign, columns: Mapping[str, tuple[str, ...]]) -> None:
     """`columns` are those that each response is made from."""
     encoder, rows = design.encoder, design.rows
     used = {
@@ -81,9 +81,9 @@ def _read_responses(
 
 
 @single_threaded()
-def separate_design(
+def design_by_response(
     formula: str, data: Any, responses: Any, response_by: Any, baseline: Any, subset: Any, options: dict[str, Any]
-) -> SeparateDesign:
+) -> ByResponseDesign:
     """`options` are the further arguments of `design_and_rows`."""
     check_choice("missing", options["missing"], ("available", "drop", "raise"))
     (left, right), table = split_sides(formula), Table(data)

@@ -1,4 +1,4 @@
-"""The rows of a `SeparateDesign`, from responses and weights that have been read."""
+"""The rows of a `ByResponseDesign`, from responses and weights that have been read."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -19,7 +19,7 @@ from meenvelope.data.table import DerivedTable, Table
 from meenvelope.design.by_response import matrix
 from meenvelope.design.by_response.baseline import BASELINE, Baselines, Timeline
 from meenvelope.design.by_response.cells import StackedCells, WideCells
-from meenvelope.design.by_response.container import SeparateDesign
+from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.design.by_response.screening import digest_rows, notes_on_baselines
 from meenvelope.design.container import Design
 from meenvelope.design.from_formula import design_and_rows
@@ -106,7 +106,7 @@ class Builder:
                 return False
         return True
 
-    def stacked(self, code: str, by: str) -> SeparateDesign:
+    def stacked(self, code: str, by: str) -> ByResponseDesign:
         column = self.table[by].iloc[self.selected]
         owner, found = factorize(column)
         is_listed = isinstance(column.dtype, pd.CategoricalDtype)
@@ -120,7 +120,7 @@ class Builder:
 
         if self.baseline is None:
             rows, kept = self.rows(code, DerivedTable(self.table, self.selected), by, every)
-            design = SeparateDesign(rows, StackedCells(names, owner[kept]), self.formula, {})
+            design = ByResponseDesign(rows, StackedCells(names, owner[kept]), self.formula, {})
             if len(np.unique(owner[kept])) < len(names):
                 design = replace(design, emptied=_emptied(values(), owner, kept))
         else:
@@ -141,7 +141,7 @@ class Builder:
         source: Array,
         extra: Mapping[str, Any],
         **changes: Any,
-    ) -> tuple[SeparateDesign, Array]:
+    ) -> tuple[ByResponseDesign, Array]:
         """From stacked values, each of the selected row `source`. Also which of them are fitted."""
         own, later = timeline.baselines(y, owner, source), np.flatnonzero(~timeline.is_first[source])
         extra = {name: values[later] for name, values in {**extra, BASELINE: own}.items()}
@@ -152,7 +152,7 @@ class Builder:
         lacks = np.isnan(own[seen]) & any(BASELINE in one.required for one in self._baseline_terms)
         rows = timeline.noted(rows, source[seen[~lacks]], source[seen[lacks]], source[kept])
         cells, level = StackedCells(names, owner[kept]), timeline.level_in(rows)
-        return SeparateDesign(rows, cells, self.formula, {}, self.baseline, level, _emptied(y, owner, kept)), kept
+        return ByResponseDesign(rows, cells, self.formula, {}, self.baseline, level, _emptied(y, owner, kept)), kept
 
     def wide(
         self,
@@ -160,7 +160,7 @@ class Builder:
         weights: matrix.WideMatrix | None,
         codes: dict[str, str],
         weight_columns: Array | None,
-    ) -> SeparateDesign:
+    ) -> ByResponseDesign:
         """`weights` are those of each cell. One column of weights for all responses is among the `options`."""
         index, name = self.table.index[self.selected], self.new_name(_VALUE)
         digest = digest_rows(y, weights, index, needs_all=self.options["missing"] != "available")
@@ -182,7 +182,7 @@ class Builder:
             return replace(design, cells=replace(design.cells, weight_columns=weight_columns), codes=codes)
         rows, kept = self.rows(f"Q({name!r})", table, None, later)
         cells = replace(WideCells.of(y.take(kept), weights and weights.take(kept)), weight_columns=weight_columns)
-        design = SeparateDesign(rows, cells, self.formula, codes, self.baseline)
+        design = ByResponseDesign(rows, cells, self.formula, codes, self.baseline)
         if timeline is not None:
             coded = notes_on_baselines(y.take(timeline.is_first), index[timeline.is_first]) if baselines else []
             rows = timeline.noted(replace(rows, notes=(*rows.notes, *coded)), later[matched], later[unmatched], kept)
@@ -198,7 +198,7 @@ class Builder:
 
     def _stacked_wide(
         self, timeline: Timeline, y: matrix.WideMatrix, weights: matrix.WideMatrix | None, lacking: Array
-    ) -> SeparateDesign:
+    ) -> ByResponseDesign:
         """Each value becomes a row, so that the design knows all the baselines, as their levels need."""
         r, count = len(y.names), len(self.selected)
         if r * count > MOST_STACKED_CELLS:

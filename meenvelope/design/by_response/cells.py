@@ -19,7 +19,7 @@ _RUN_CELLS = 2**21  # of one step over some responses: 16 MB
 
 
 @dataclass(frozen=True)
-class Slab:
+class ResponseChunk:
     """B responses in M places. What they all share has a first axis of length one."""
 
     responses: Array  # (B,) positions
@@ -30,14 +30,16 @@ class Slab:
     own: OwnColumns | None = None  # if the design's columns are not those of these responses
     weight_columns: Array | None = None  # (B,) where new rows have each response's weights; empty if nowhere
 
-    def take(self, chosen: Array) -> "Slab":
+    def take(self, chosen: Array) -> "ResponseChunk":
         def own(values: Array) -> Array:
             return values[chosen] if len(values) > 1 else values
 
         weights = None if self.weights is None else own(self.weights)
         names = None if self.weight_columns is None else self.weight_columns[chosen]
         columns = self.own and self.own.take(chosen)
-        return Slab(self.responses[chosen], own(self.rows), self.y[chosen], weights, self.group, columns, names)
+        return ResponseChunk(
+            self.responses[chosen], own(self.rows), self.y[chosen], weights, self.group, columns, names
+        )
 
     def x(self, design: Design) -> Array:
         """(B, M, K) predictors."""
@@ -75,7 +77,7 @@ class WideCells:
     sums: Array | None  # (r,) checksums, if `y` is on disk where it could be changed
     baselines: Baselines | None = None
     learns: bool = False  # whether the formula's transforms learn from each response's own rows
-    weight_columns: Array | None = None  # (r,), as in `Slab`
+    weight_columns: Array | None = None  # (r,), as in `ResponseChunk`
 
     @classmethod
     def of(cls, y: WideMatrix, weights: WideMatrix | None) -> "WideCells":
@@ -104,7 +106,7 @@ class WideCells:
     def n_places(self) -> int:
         return len(self.y.rows)
 
-    def slab(self, design: Design, responses: Array) -> Slab:
+    def chunk(self, design: Design, responses: Array) -> ResponseChunk:
         y = self.y.read(responses)
         if self.sums is not None and not np.allclose(checksums(y), self.sums[responses], rtol=_SAME_SUM, atol=0):
             raise ValueError("The memmap of the responses has changed since the model was built. Build it again.")
@@ -113,7 +115,7 @@ class WideCells:
         names = None if self.weight_columns is None else self.weight_columns[responses]
         if (own := self.own_columns(responses)) is not None:
             y = np.where(own.seen, y, np.nan)
-        return Slab(responses, np.arange(y.shape[1])[None], y, weights, design.levels[0].group, own, names)
+        return ResponseChunk(responses, np.arange(y.shape[1])[None], y, weights, design.levels[0].group, own, names)
 
     def own_columns(self, responses: Array) -> OwnColumns | None:
         if not self.has_own_columns or self.is_complete[responses].all():
@@ -136,7 +138,7 @@ class WideCells:
 
     def check_unchanged(self, design: Design) -> None:
         for responses in self.blocks() if self.sums is not None else ():
-            self.slab(design, responses)
+            self.chunk(design, responses)
 
     def totals(self, columns: sparse.csr_array) -> sparse.csr_array:
         """(r, c): the sums of (N, c) columns over each response's rows."""
@@ -159,7 +161,7 @@ class StackedCells:
     owner: Array  # (N,) codes into `names`
     source: Array | None = None  # (N,) codes into `index`, if the user's data were wide and have been stacked
     index: pd.Index | None = None
-    weight_columns: Array | None = None  # (r,), as in `Slab`
+    weight_columns: Array | None = None  # (r,), as in `ResponseChunk`
 
     @cached_property
     def _members(self) -> sparse.csr_array:
@@ -187,7 +189,7 @@ class StackedCells:
         """(B, N) marks their rows."""
         return self._members[responses]
 
-    def slab(self, design: Design, responses: Array) -> Slab:
+    def chunk(self, design: Design, responses: Array) -> ResponseChunk:
         """A subject gets as many places as it has rows of any one response."""
         members = self.members(responses).tocoo()
         owner, rows, level = members.row.astype(np.intp), members.col, design.levels[0]
@@ -203,7 +205,7 @@ class StackedCells:
         table[places], y[places] = rows, design.y[rows, 0]
         weights = None if design.weights is None else design.weights[table]
         names = None if self.weight_columns is None else self.weight_columns[responses]
-        return Slab(responses, table, y, weights, np.repeat(np.arange(len(sizes)), sizes), None, names)
+        return ResponseChunk(responses, table, y, weights, np.repeat(np.arange(len(sizes)), sizes), None, names)
 
     def totals(self, columns: sparse.csr_array) -> sparse.csr_array:
         return sparse.csr_array(self._members @ columns)

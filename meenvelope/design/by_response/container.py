@@ -9,18 +9,18 @@ import pandas as pd
 from scipy import sparse
 
 from meenvelope._typing import Array
-from meenvelope.design.by_response.cells import Cells, Slab, StackedCells
+from meenvelope.design.by_response.cells import Cells, ResponseChunk, StackedCells
 from meenvelope.design.container import Design
 from meenvelope.design.structure.residuals import Residual
 from meenvelope.formula.encoder import FormulaEncoder
 
-# Stacked responses that share few subjects leave most places of a slab empty. It is halved if it has more than so many
+# Stacked responses that share few subjects leave most places of a chunk empty. It is halved if it has more than so many
 # places for each that is used, unless it is so small that Python's own time would then count for more.
-_MOST_PADDING, _SMALL_SLAB = 4, 2**14
+_MOST_PADDING, _SMALL_CHUNK = 4, 2**14
 
 
 @dataclass(frozen=True, eq=False)
-class SeparateDesign:
+class ByResponseDesign:
     rows: Design  # with one response: the stacked values, or for wide data a mere digest of each row
     cells: Cells
     formula: str  # as the user wrote it; that of `rows` has the one response
@@ -56,7 +56,7 @@ class SeparateDesign:
         return f"no subject has {needs} and all the predictors"
 
     def cut(self, responses: Array, size: int) -> list[Array]:
-        """Into blocks of at most `size`, whose slabs are not mostly empty."""
+        """Into blocks of at most `size`, whose chunks are not mostly empty."""
         if len(responses) > size:
             parts = np.array_split(responses, -(-len(responses) // size))
         elif isinstance(self.cells, StackedCells) and self._is_sparse(self.cells.members(responses)):
@@ -69,19 +69,19 @@ class SeparateDesign:
         group = self.rows.levels[0].group[members.indices]
         series = np.repeat(np.arange(members.shape[0]), np.diff(members.indptr)) * (group.max(initial=0) + 1) + group
         padding = members.shape[0] * len(pd.unique(group)) / max(len(pd.unique(series)), 1)
-        return padding > _MOST_PADDING and padding * len(group) > _SMALL_SLAB
+        return padding > _MOST_PADDING and padding * len(group) > _SMALL_CHUNK
 
-    def slab(self, responses: Array) -> Slab:
-        return self.cells.slab(self.rows, responses)
+    def chunk(self, responses: Array) -> ResponseChunk:
+        return self.cells.chunk(self.rows, responses)
 
     def rows_of(self, response: int) -> Array:
-        return own_rows(self.slab(np.array([response])), 0)[1]
+        return own_rows(self.chunk(np.array([response])), 0)[1]
 
 
-def own_rows(slab: Slab, i: int) -> tuple[Array, Array]:
-    """The places of the slab's response i, and their rows of the design, in the design's order."""
-    places = np.flatnonzero(~np.isnan(slab.y[i]))
-    rows = slab.rows[i % len(slab.rows), places]
+def own_rows(chunk: ResponseChunk, i: int) -> tuple[Array, Array]:
+    """The places of the chunk's response i, and their rows of the design, in the design's order."""
+    places = np.flatnonzero(~np.isnan(chunk.y[i]))
+    rows = chunk.rows[i % len(chunk.rows), places]
     return places[np.argsort(rows)], np.sort(rows)
 
 
@@ -100,26 +100,26 @@ def own_residual(residual: Residual) -> Residual | None:
     return None if residual.kind is None else replace(residual, variant=codes, variants=None)
 
 
-def alone(design: Design, slab: Slab, i: int, name: str, kept: Array) -> Design:
-    """The design of the slab's response i by itself. `kept` marks the columns of x that are independent there."""
-    slab = slab.take(np.array([i]))
-    places, rows = own_rows(slab, 0)
+def alone(design: Design, chunk: ResponseChunk, i: int, name: str, kept: Array) -> Design:
+    """The design of the chunk's response i by itself. `kept` marks the columns of x that are independent there."""
+    chunk = chunk.take(np.array([i]))
+    places, rows = own_rows(chunk, 0)
     taken, levels = design.take(rows), []
     for depth, (level, own) in enumerate(zip(design.levels, taken.levels)):
-        labels, z = level.labels[np.unique(level.group[rows])], slab.z(design, depth)[0, places]
+        labels, z = level.labels[np.unique(level.group[rows])], chunk.z(design, depth)[0, places]
         levels.append(replace(own, labels=labels, z=z, columns=level.columns))
     residual = None if taken.residual is None else own_residual(taken.residual)
     sources = design.sources
     if residual is None or residual.variants is None:
         sources = replace(sources, columns={key: one for key, one in sources.columns.items() if key != "residual_by"})
-    if slab.weight_columns is not None and slab.weight_columns[0]:
-        sources = replace(sources, columns=sources.columns | {"weights": slab.weight_columns[0]})
+    if chunk.weight_columns is not None and chunk.weight_columns[0]:
+        sources = replace(sources, columns=sources.columns | {"weights": chunk.weight_columns[0]})
     return replace(
         taken,
-        y=slab.y[0, places, None],
-        x=slab.x(design)[0, places],
-        weights=None if slab.weights is None else slab.weights[0, places],
-        encoder=design.encoder if slab.own is None else slab.own.encoder(design),
+        y=chunk.y[0, places, None],
+        x=chunk.x(design)[0, places],
+        weights=None if chunk.weights is None else chunk.weights[0, places],
+        encoder=design.encoder if chunk.own is None else chunk.own.encoder(design),
         levels=tuple(levels),
         residual=residual,
         sources=sources,

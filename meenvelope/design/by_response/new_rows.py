@@ -16,7 +16,7 @@ from meenvelope.data.table import DerivedTable, Table
 from meenvelope.design.by_response import matrix
 from meenvelope.design.by_response.baseline import BASELINE, baselines, rows_at
 from meenvelope.design.by_response.cells import StackedCells, WideCells, runs
-from meenvelope.design.by_response.container import SeparateDesign
+from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.design.by_response.own_columns import OwnColumns
 from meenvelope.design.container import Design
 from meenvelope.design.new_rows import NewRows, read_ids
@@ -28,7 +28,7 @@ from meenvelope.formula.namespace import Scope
 class NewTable:
     """`exog` or `history` as the user gives it."""
 
-    def __init__(self, design: SeparateDesign, data: Any, groups: Any = None) -> None:
+    def __init__(self, design: ByResponseDesign, data: Any, groups: Any = None) -> None:
         self._design, self.table, self._groups = design, Table(data), groups
         self.is_long = design.is_long and str(design.encoder.strata) in self.table
 
@@ -124,7 +124,7 @@ class NewTable:
         return DerivedTable(self.table, rows, extra)
 
 
-def known_baselines(design: SeparateDesign, j: int, tables: list[NewTable]) -> pd.Series:
+def known_baselines(design: ByResponseDesign, j: int, tables: list[NewTable]) -> pd.Series:
     """By subject: from the first of the tables that has its baseline, or else as it was fitted."""
     level, cells = design.rows.levels[design.baseline_level], design.cells
     if design.baseline is None or BASELINE not in design.encoder.columns:
@@ -139,7 +139,7 @@ def known_baselines(design: SeparateDesign, j: int, tables: list[NewTable]) -> p
 
 
 def own_predictors(
-    design: SeparateDesign, rows: NewRows, exog: Any, chosen: Array
+    design: ByResponseDesign, rows: NewRows, exog: Any, chosen: Array
 ) -> Iterator[tuple[slice | Array, Array, list[Array | None]]]:
     """For runs of wide responses: (B, n, K) x and each level's (B, n, q) z in the `rows`. What they share has B = 1.
 

@@ -9,7 +9,7 @@ from meenvelope._typing import Array
 from meenvelope._wording import count, show
 from meenvelope.data.cleaning import refuse_infinite
 from meenvelope.data.missing_codes import is_usual_code, note_on_missing_codes
-from meenvelope.design.by_response.container import SeparateDesign, own_rows
+from meenvelope.design.by_response.container import ByResponseDesign, own_rows
 from meenvelope.design.by_response.matrix import WideMatrix
 from meenvelope.design.notes import ZEROS, are_counts, kinds_of_response, note_on_failed_rows, notes_on_kinds
 
@@ -60,29 +60,29 @@ def notes_on_baselines(first: WideMatrix, index: pd.Index) -> list[str]:
     return [note for note in notes if note][:_MOST_NOTES]
 
 
-def _note_on_failed_rows(design: SeparateDesign) -> list[str]:
+def _note_on_failed_rows(design: ByResponseDesign) -> list[str]:
     r = len(design.cells.names)
-    slab = design.slab(design.cut(np.arange(0, r, -(-r // _WITNESSES)), _WITNESSES)[0])
-    if not slab.y.size:
+    chunk = design.chunk(design.cut(np.arange(0, r, -(-r // _WITNESSES)), _WITNESSES)[0])
+    if not chunk.y.size:
         return []
-    a_response = np.argmax(~np.isnan(slab.y), axis=0) % len(slab.rows)
-    return note_on_failed_rows(slab.y, design.rows.index[slab.rows[a_response, np.arange(slab.y.shape[1])]])
+    a_response = np.argmax(~np.isnan(chunk.y), axis=0) % len(chunk.rows)
+    return note_on_failed_rows(chunk.y, design.rows.index[chunk.rows[a_response, np.arange(chunk.y.shape[1])]])
 
 
-def notes_on_responses(design: SeparateDesign) -> list[str]:
+def notes_on_responses(design: ByResponseDesign) -> list[str]:
     names, absent = design.cells.names, 0
     suspicion, kinds = np.zeros((2, len(names)), dtype=np.intp)
     for block in design.cut(np.arange(len(names)), _PIECE):
-        if (y := design.slab(block).y).size:
+        if (y := design.chunk(block).y).size:
             suspicion[block], kinds[block] = _suspicion(y), kinds_of_response(y)
             absent += int(np.count_nonzero(np.isnan(y))) * (design.encoder.strata is None)
     # Among thousands of counts, some end in 999 by chance; but not twice.
     suspicion[(kinds == ZEROS) & (suspicion < 2) | are_counts(kinds) & (suspicion < 3)] = 0
     notes = []
     for j in np.argsort(-suspicion, kind="stable")[: min(_MOST_SUSPECTS, np.count_nonzero(suspicion))]:
-        slab = design.slab(np.array([j]))
-        places, rows = own_rows(slab, 0)
-        if note := note_on_missing_codes(names[j], slab.y[0, places], slab.group[places], design.rows.index[rows]):
+        chunk = design.chunk(np.array([j]))
+        places, rows = own_rows(chunk, 0)
+        if note := note_on_missing_codes(names[j], chunk.y[0, places], chunk.group[places], design.rows.index[rows]):
             notes.append(note)
             kinds[j] = 0
     if len(notes) > _MOST_NOTES:

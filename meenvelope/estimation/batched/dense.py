@@ -11,7 +11,7 @@ from meenvelope.estimation.batched.layout import Layout
 from meenvelope.estimation.batched.moments import WorkingBatch, take
 from meenvelope.estimation.batched.pieces import OwnBlocks, SharedBlocks, rows_of
 from meenvelope.estimation.batched.profile import Pattern, Profile, paired
-from meenvelope.estimation.batched.small import inverses
+from meenvelope.estimation.batched.tiny_matrices import inverses
 from meenvelope.estimation.covariance.serial import Entries, Serial
 from meenvelope.estimation.linalg import transposed
 

@@ -12,7 +12,7 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.estimation.batched.moments import take
 from meenvelope.estimation.batched.profile import paired
-from meenvelope.estimation.batched.small import inverses
+from meenvelope.estimation.batched.tiny_matrices import inverses
 from meenvelope.estimation.linalg import transposed
 from meenvelope.estimation.rows.grouping import distinct_rows
 

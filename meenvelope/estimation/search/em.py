@@ -12,7 +12,7 @@ from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.linalg import TINY, psd_root, solve
 from meenvelope.estimation.rows.pooled import PooledRows
-from meenvelope.estimation.search.newton import NOT_FINITE, STEP_LIMIT, Fit
+from meenvelope.estimation.search.newton import NOT_FINITE, STEP_LIMIT, Maximum
 
 _DIRECTION_STEPS = 50  # the search in one dimension needs about five
 _DIRECTION_TOLERANCE = 1e-9  # relative to the least eigenvalue; EM's own stopping rule is far looser
@@ -96,7 +96,7 @@ def _step(evaluation: Evaluation, gram: Array, u: int) -> tuple[Covariances, Arr
 
 def expectation_maximization(
     data: PooledRows, u: int, tolerance: float, max_steps: int, start: tuple[Covariances, Array] | None = None
-) -> Fit:
+) -> Maximum:
     """Iterate until the constrained coefficients, or at u = 0 the spreads of Σ_ε, change by less than `tolerance`."""
     covariances, coefficients = start or paper_start(data, u)
     coordinates = data.coordinates
@@ -130,7 +130,7 @@ def expectation_maximization(
             message = _SETTLED
             break
     norm = gradient_norm(evaluation)
-    return Fit(
+    return Maximum(
         covariances,
         coefficients,
         trace[-1],

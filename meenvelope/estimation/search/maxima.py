@@ -18,7 +18,7 @@ from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.search.costs import climb_cost
 from meenvelope.estimation.search.criteria import Criterion
 from meenvelope.estimation.search.grassmann import distances, unpacked
-from meenvelope.estimation.search.newton import ABANDONED, MAX_STEPS, Fit, maximize
+from meenvelope.estimation.search.newton import ABANDONED, MAX_STEPS, Maximum, maximize
 from meenvelope.estimation.search.starts import EnvelopeStarts, off_boundary, standard_starts
 from meenvelope.estimation.search.surrogate import SAME_SUBSPACE, ScaledSurrogate, Surrogate
 
@@ -44,7 +44,7 @@ class Search:
 
     def __init__(self, data: PooledRows, max_steps: int = MAX_STEPS) -> None:
         self.data, self.max_steps = data, max_steps
-        self.maxima: dict[int, list[Fit]] = {}
+        self.maxima: dict[int, list[Maximum]] = {}
         self._starts: dict[int, int] = {}
         self._errors: dict[int, float] = {}  # for each u, the surrogate's largest at the maxima found
         # Until a sweep finds a maximum that it lacks. It cannot see that R gives one subspace several.
@@ -62,7 +62,7 @@ class Search:
         standard = Evaluation(self.data, self.best(self.data.r).covariances)
         return (ScaledSurrogate if self.data.structure.is_scaled else Surrogate)(standard), EnvelopeStarts(standard)
 
-    def best(self, u: int) -> Fit:
+    def best(self, u: int) -> Maximum:
         return replace(self.maxima[u][0], starts=self._starts[self.maxima[u][0].u])
 
     def add(self, dimensions: Iterable[int]) -> None:
@@ -163,7 +163,7 @@ class Search:
         nearest = np.min([distances(bases, fit.covariances.axes, target) for fit in self.maxima[target]], axis=0)
         return bases[nearest > _BASIN], n_climbs - int(np.sum(nearest <= _BASIN))
 
-    def _climb(self, start: Covariances, basin: float = 0.0) -> Fit:
+    def _climb(self, start: Covariances, basin: float = 0.0) -> Maximum:
         """It is given up if it comes within `basin` of a known maximum that is higher."""
         u, known = start.u, self.maxima.get(start.u, [])
         axes, heights = np.array([fit.covariances.basis for fit in known]), np.array([fit.deviance for fit in known])
@@ -185,7 +185,7 @@ class Search:
         self._record(fit)
         return fit
 
-    def _record(self, fit: Fit) -> None:
+    def _record(self, fit: Maximum) -> None:
         self._starts[fit.u] = self._starts.get(fit.u, 0) + 1
         known = self.maxima.setdefault(fit.u, [])
         if known and fit.message == ABANDONED:

@@ -65,7 +65,7 @@ ABANDONED = "the start was abandoned"
 
 
 @dataclass(frozen=True)
-class Fit:
+class Maximum:
     """Where a climb ended."""
 
     covariances: Covariances
@@ -104,7 +104,7 @@ def maximize(
     max_steps: int = MAX_STEPS,
     abandon: Abandon | None = None,
     guide: Guide | None = None,
-) -> Fit:
+) -> Maximum:
     """Climb from `start`.
 
     `abandon` sees the current point and the gain predicted there. `guide` is centred on `start` but
@@ -113,7 +113,7 @@ def maximize(
     if isinstance(start, Covariances):
         evaluation = try_evaluation(data, data.structure.conform(start), reml)
         if evaluation is None:
-            return Fit(start, np.full((data.k, data.r), np.nan), np.inf, 0, np.nan, NOT_FINITE, False)
+            return Maximum(start, np.full((data.k, data.r), np.nan), np.inf, 0, np.nan, NOT_FINITE, False)
     else:
         evaluation = start
     climb = Climb(evaluation, tolerance, max_steps)
@@ -153,12 +153,12 @@ class Climb:
         reuse = _LEAST_REUSE + _REUSE_PER_COST * self.hessian_worth
         self.reuse = int(min(reuse, _MOST_REUSE)) if self.exact else _DIAGONAL_REUSE
 
-    def result(self, message: str) -> Fit:
+    def result(self, message: str) -> Maximum:
         end, norm = self.current, float(np.sqrt(max(2 * self.gain, 0)))
         converged = message in (CONVERGED, ROUNDING)
-        return Fit(end.covariances, end.coefficients, end.deviance, self.steps, norm, message, converged)
+        return Maximum(end.covariances, end.coefficients, end.deviance, self.steps, norm, message, converged)
 
-    def one_step_on(self) -> Fit:
+    def one_step_on(self) -> Maximum:
         """The result with the step that was last proposed, which is predicted and not evaluated."""
         fit, ((chart, metric, _), theta, step) = self.result(CONVERGED), self._proposal
         if metric.mean_slopes is None:

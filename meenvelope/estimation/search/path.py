@@ -9,14 +9,14 @@ from meenvelope.estimation.search.costs import climb_cost
 from meenvelope.estimation.search.criteria import NEGLIGIBLE, Criterion, bartlett_correction
 from meenvelope.estimation.search.em import expectation_maximization
 from meenvelope.estimation.search.maxima import RIVAL_GAP, Search
-from meenvelope.estimation.search.newton import MAX_STEPS, NOT_FINITE, Fit, maximize
+from meenvelope.estimation.search.newton import MAX_STEPS, NOT_FINITE, Maximum, maximize
 from meenvelope.estimation.search.starts import off_boundary
 
 _RIVALS = 4  # local maxima kept beside the best; each can cost a climb in every resample
 _SMALL_R, _SMALL_COST = 15, 2.5e6  # responses, and microseconds for one climb at every u: seconds for the search
 _NEIGHBOURS_COST = 1.5e6  # microseconds for one climb, up to which the neighbours of a given u are fitted too
 
-Path = dict[int, list[Fit]]  # for each u the best fit, then close local maxima
+Path = dict[int, list[Maximum]]  # for each u the best fit, then close local maxima
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def fit_path(data: PooledRows, wanted: int | Criterion | None, method: Method) -
     return path
 
 
-def restricted_fit(data: PooledRows, starts: list[Covariances], max_steps: int = MAX_STEPS) -> Fit:
+def restricted_fit(data: PooledRows, starts: list[Covariances], max_steps: int = MAX_STEPS) -> Maximum:
     """REML, climbing from each of the ML maxima."""
     fits = [maximize(data, off_boundary(start, data), reml=True, max_steps=max_steps) for start in starts]
     return min(fits, key=lambda fit: fit.deviance)
@@ -91,5 +91,5 @@ class _EmFitter:
     def finish(self) -> None:
         """EM has one start, so there is nothing to sweep."""
 
-    def best(self, u: int) -> Fit:
+    def best(self, u: int) -> Maximum:
         return self.maxima[u][0]

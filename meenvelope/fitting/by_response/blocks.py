@@ -8,18 +8,18 @@ import numpy as np
 
 from meenvelope._parallel import run_tasks
 from meenvelope._typing import Array
-from meenvelope.design.by_response.cells import Slab
-from meenvelope.design.by_response.container import SeparateDesign
+from meenvelope.design.by_response.cells import ResponseChunk
+from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.fitting.by_response.solution import Solution
 from meenvelope.fitting.by_response.solvers.protocol import Block, Solver
 
 Outcome = TypeVar("Outcome")
-Job = tuple[Slab, Solution | None, Any]
+Job = tuple[ResponseChunk, Solution | None, Any]
 
 _SHARED_CELLS = 2**15  # complete responses share their products, but for fewer cells a block of their own costs more
 
 
-def plan(design: SeparateDesign, solver: Solver, wanted: Array) -> list[Array]:
+def plan(design: ByResponseDesign, solver: Solver, wanted: Array) -> list[Array]:
     """The positions in each block. They depend on the data alone, so the numbers do not depend on the workers."""
     cells, size = design.cells, solver.block_size
     shared = cells.is_complete & (np.count_nonzero(wanted & cells.is_complete) * cells.n_places >= _SHARED_CELLS)
@@ -31,7 +31,7 @@ def plan(design: SeparateDesign, solver: Solver, wanted: Array) -> list[Array]:
 class _Jobs(Sequence[Job]):
     """A block's values are read only when it is run, or sent to a worker."""
 
-    design: SeparateDesign
+    design: ByResponseDesign
     solution: Solution | None
     blocks: list[Array]
     argument: Callable[[Array], Any]
@@ -43,7 +43,7 @@ class _Jobs(Sequence[Job]):
         if isinstance(place, slice):
             return _Jobs(self.design, self.solution, self.blocks[place], self.argument)
         block = self.blocks[place]
-        return self.design.slab(block), self.solution and self.solution.take(block), self.argument(block)
+        return self.design.chunk(block), self.solution and self.solution.take(block), self.argument(block)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)
@@ -55,13 +55,13 @@ class _Work:
     work: Callable[[Block, Any], Any] | None
 
     def __call__(self, job: Job) -> Any:
-        slab, solution, argument = job
+        chunk, solution, argument = job
         if self.work is None or solution is None:
-            return self.solver.solve(slab)
-        return self.work(Block(self.solver, slab, solution), argument)
+            return self.solver.solve(chunk)
+        return self.work(Block(self.solver, chunk, solution), argument)
 
 
-def solve(design: SeparateDesign, solver: Solver, n_jobs: int | None) -> Solution:
+def solve(design: ByResponseDesign, solver: Solver, n_jobs: int | None) -> Solution:
     blocks = plan(design, solver, np.ones(len(design.cells.names), dtype=bool))
     parts = run_tasks(_Work(solver, None), _Jobs(design, None, blocks, len), n_jobs, "blocks of responses")
     solution = Solution.joined(parts, np.concatenate(blocks))
@@ -70,7 +70,7 @@ def solve(design: SeparateDesign, solver: Solver, n_jobs: int | None) -> Solutio
 
 
 def run(
-    design: SeparateDesign,
+    design: ByResponseDesign,
     solution: Solution,
     solver: Solver,
     n_jobs: int | None,

@@ -1,10 +1,10 @@
 """The `Fit` of a model for each response."""
 
 from meenvelope.fitting.by_response import checks, hypotheses, prediction, variances
-from meenvelope.fitting.by_response.state import SeparateState
+from meenvelope.fitting.by_response.state import ByResponseState
 
 
-class SeparateFits(SeparateState):
+class ByResponseFit(ByResponseState):
     contrasts = hypotheses.contrasts
     wald_test = hypotheses.wald_test
     within_each = hypotheses.within_each

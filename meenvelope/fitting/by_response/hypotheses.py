@@ -10,7 +10,7 @@ from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import psd_inverse_root
 from meenvelope.fitting.by_response.solvers.protocol import Block
-from meenvelope.fitting.by_response.state import SeparateState, of_block
+from meenvelope.fitting.by_response.state import ByResponseState, of_block
 from meenvelope.fitting.protocol import Constraints
 from meenvelope.inference.by_response.flips import NullScores, flip_test, null_scores
 from meenvelope.inference.by_response.influence import Influence
@@ -34,7 +34,7 @@ class Testable(NamedTuple):
         return np.count_nonzero(self.rows.any(axis=2), axis=1)
 
 
-def _testable(fits: SeparateState, rows: Array, values: Array | None = None) -> Testable:
+def _testable(fits: ByResponseState, rows: Array, values: Array | None = None) -> Testable:
     """For (m, K) or (r, m, K) rows that are independent or zero, and their (m,) values."""
     rows = np.nan_to_num(of_block(rows, np.arange(fits.r))) * fits.solution.is_fitted[:, None, None]
     targets = np.zeros(rows.shape[:2]) + (0 if values is None else values)
@@ -49,7 +49,7 @@ def _testable(fits: SeparateState, rows: Array, values: Array | None = None) -> 
     return Testable(rows, (estimates - targets) * rows.any(axis=2))
 
 
-def _f_tests(fits: SeparateState, hypothesis: Testable) -> pd.DataFrame:
+def _f_tests(fits: ByResponseState, hypothesis: Testable) -> pd.DataFrame:
     """An F test for each response, with the fields of `JointTest` as columns."""
     found, ranks = np.full((3, fits.r), np.nan), hypothesis.ranks
     with single_threaded():
@@ -65,7 +65,7 @@ def _null_scores(block: Block, hypothesis: tuple[Array, Array]) -> NullScores:
     return null_scores(block, *hypothesis)
 
 
-def _over_all(fits: SeparateState, hypothesis: Testable) -> JointTest:
+def _over_all(fits: ByResponseState, hypothesis: Testable) -> JointTest:
     """Whether the hypothesis fails for any response."""
     tested = np.flatnonzero(hypothesis.ranks)
     if len(tested) < 2:
@@ -78,17 +78,17 @@ def _over_all(fits: SeparateState, hypothesis: Testable) -> JointTest:
         return JointTest(*flip_test(parts), np.nan, SIGN_FLIPS)
 
 
-def _influence(fits: SeparateState, responses: Array, rows: Array) -> Influence:
+def _influence(fits: ByResponseState, responses: Array, rows: Array) -> Influence:
     if not fits.solution.is_fitted[responses].any():
         fits.require(responses)
     return fits.influence(responses, rows)
 
 
-def _root(fits: SeparateState, influence: Influence) -> Array:
+def _root(fits: ByResponseState, influence: Influence) -> Array:
     return (influence if fits.cov_type == "robust" else influence.evened()).root()
 
 
-def _lacks(fits: SeparateState, responses: Array, rows: Array) -> Array:
+def _lacks(fits: ByResponseState, responses: Array, rows: Array) -> Array:
     """(responses, m), for (responses, m, K) rows. A row of zeros is always known."""
     lacking = ~fits.solution.is_fitted[responses, None] & rows.any(axis=2)
     for i, j in enumerate(responses.tolist()):
@@ -97,7 +97,7 @@ def _lacks(fits: SeparateState, responses: Array, rows: Array) -> Array:
     return lacking
 
 
-def _df_between(fits: SeparateState, influence: Influence, rows: Array) -> float:
+def _df_between(fits: ByResponseState, influence: Influence, rows: Array) -> float:
     """The fewest of the responses' own, and no more than their correlation has. For (responses, m, K) rows."""
     involved = np.any(rows, axis=2)
     df = influence.df[involved].min(initial=np.inf)
@@ -106,7 +106,7 @@ def _df_between(fits: SeparateState, influence: Influence, rows: Array) -> float
     return float(min(df, max((influence if fits.cov_type == "robust" else influence.evened()).n_units - 1, 1)))
 
 
-def contrasts(fits: SeparateState, constraints: Constraints) -> Contrasts:
+def contrasts(fits: ByResponseState, constraints: Constraints) -> Contrasts:
     """(m,), or (r m,) for constraints on each response."""
     responses, rows = constraints.responses, constraints.weights.swapaxes(0, 1)
     if responses is None:
@@ -132,7 +132,7 @@ def _independent(rows: Array, values: Array) -> tuple[Array, Array]:
     return (rows, values) if len(reduced[0]) == len(rows) else reduced
 
 
-def wald_test(fits: SeparateState, constraints: Constraints) -> tuple[JointTest, bool]:
+def wald_test(fits: ByResponseState, constraints: Constraints) -> tuple[JointTest, bool]:
     """The test, and whether an empty cell took some constraints from it."""
     responses, weights = constraints.responses, constraints.weights
     matrix, values = _independent(weights.reshape(len(weights), -1), constraints.values)
@@ -158,7 +158,7 @@ def wald_test(fits: SeparateState, constraints: Constraints) -> tuple[JointTest,
     return JointTest(statistic, pvalue, rank, df, HOTELLING), False
 
 
-def cov_params(fits: SeparateState, responses: Array) -> pd.DataFrame:
+def cov_params(fits: ByResponseState, responses: Array) -> pd.DataFrame:
     names, terms = fits.design.response_names, fits.design.x_names
     chosen, k = np.sort(responses), len(terms)
     if len(chosen) * k > MOST_COVARIED:
@@ -177,15 +177,15 @@ def cov_params(fits: SeparateState, responses: Array) -> pd.DataFrame:
     return pd.DataFrame(matrix, index, index.copy())
 
 
-def over_responses(fits: SeparateState, rows: Array) -> JointTest:
+def over_responses(fits: ByResponseState, rows: Array) -> JointTest:
     return _over_all(fits, _testable(fits, rows))
 
 
-def within_each(fits: SeparateState, rows: Array) -> pd.DataFrame:
+def within_each(fits: ByResponseState, rows: Array) -> pd.DataFrame:
     return _f_tests(fits, _testable(fits, rows))
 
 
-def between_responses(fits: SeparateState, rows: Array, responses: Array, cells: Array) -> tuple[Array, Array | None]:
+def between_responses(fits: ByResponseState, rows: Array, responses: Array, cells: Array) -> tuple[Array, Array | None]:
     (responses, owner), (cells, place) = (np.unique(one, return_inverse=True) for one in (responses, cells))
     own = np.zeros((len(responses), len(cells), rows.shape[-1]))
     own[owner, place] = of_block(rows[..., cells, :], responses)[owner, place]

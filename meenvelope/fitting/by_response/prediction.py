@@ -12,13 +12,13 @@ from meenvelope.design import Design, NewRows
 from meenvelope.design.by_response.cells import StackedCells, WideCells
 from meenvelope.design.by_response.new_rows import NewTable, known_baselines, own_predictors
 from meenvelope.fitting.by_response.blocks import Block
-from meenvelope.fitting.by_response.state import SeparateState
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.by_response.state import ByResponseState
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.protocol import Prediction
 from meenvelope.fitting.request import Request, requested_rows
 
 
-def _means(fits: SeparateState, rows: NewRows, exog: Any, chosen: Array) -> Array:
+def _means(fits: ByResponseState, rows: NewRows, exog: Any, chosen: Array) -> Array:
     """(rows, chosen), for wide data without baselines. The `rows` are those of `exog`, or else the fitted ones."""
     means = np.empty((len(rows.x), len(chosen)))
     for part, x, z in own_predictors(fits.data, rows, exog, chosen):
@@ -38,24 +38,24 @@ def _means(fits: SeparateState, rows: NewRows, exog: Any, chosen: Array) -> Arra
 
 def _of_block(block: Block, argument: tuple[Design, list[int], bool]) -> tuple[Array, Array, Array]:
     """The responses, rows and values of its cells: their means with the effects of some levels, or their residuals."""
-    (design, depths, as_residuals), slab = argument, block.slab
-    means = (slab.x(design) @ block.solution.params[:, :, None])[..., 0]
+    (design, depths, as_residuals), chunk = argument, block.chunk
+    means = (chunk.x(design) @ block.solution.params[:, :, None])[..., 0]
     for depth, effects in enumerate(block.effects() if depths else ()):
         if depth in depths:
-            clusters = design.levels[depth].group[slab.rows]
-            means += np.sum(slab.z(design, depth) * effects[np.arange(len(means))[:, None], clusters], axis=2)
-    i, place = np.nonzero(~np.isnan(slab.y))
+            clusters = design.levels[depth].group[chunk.rows]
+            means += np.sum(chunk.z(design, depth) * effects[np.arange(len(means))[:, None], clusters], axis=2)
+    i, place = np.nonzero(~np.isnan(chunk.y))
     return (
-        slab.responses[i],
-        slab.rows[i % len(slab.rows), place],
-        (slab.y - means if as_residuals else means)[i, place],
+        chunk.responses[i],
+        chunk.rows[i % len(chunk.rows), place],
+        (chunk.y - means if as_residuals else means)[i, place],
     )
 
 
 class Layout:
     """Where each response's values go. They are rows x responses, or one column if the user's rows are stacked."""
 
-    def __init__(self, fits: SeparateState, chosen: Array, table: NewTable | None = None) -> None:
+    def __init__(self, fits: ByResponseState, chosen: Array, table: NewTable | None = None) -> None:
         cells, design = fits.data.cells, fits.data.rows
         self._source = cells.source if isinstance(cells, StackedCells) and table is None else None
         self._is_long = fits.data.is_long if table is None else table.is_long
@@ -75,13 +75,13 @@ class Layout:
         return pd.DataFrame(values, self.index.copy(), self.columns, copy=False)
 
 
-def _of_fitted_rows(fits: SeparateState, request: Request, chosen: Array, as_residuals: bool) -> pd.DataFrame:
+def _of_fitted_rows(fits: ByResponseState, request: Request, chosen: Array, as_residuals: bool) -> pd.DataFrame:
     cells, design, layout = fits.data.cells, fits.data.rows, Layout(fits, chosen)
     rows = requested_rows(design, request, False)
     if isinstance(cells, WideCells) and cells.baselines is None:
         means, order = _means(fits, rows, None, chosen), np.argsort(chosen)
         if as_residuals:
-            means[:, order] = fits.data.slab(chosen[order]).y.T - means[:, order]
+            means[:, order] = fits.data.chunk(chosen[order]).y.T - means[:, order]
         return layout.frame(means)
     values, places = layout.blank(), pd.Index(chosen)
     argument = design, [depth for depth, level in enumerate(rows.levels) if level.group[0] >= 0], as_residuals
@@ -90,7 +90,7 @@ def _of_fitted_rows(fits: SeparateState, request: Request, chosen: Array, as_res
     return layout.frame(values)
 
 
-def residuals(fits: SeparateState, depth: int) -> pd.DataFrame:
+def residuals(fits: ByResponseState, depth: int) -> pd.DataFrame:
     return _of_fitted_rows(fits, Request(depth=depth), np.arange(fits.r), as_residuals=True)
 
 
@@ -112,8 +112,8 @@ def _past(history: NewTable, j: int, own: Design, known: pd.Series, asked: Table
 
 
 def one_at_a_time(
-    fits: SeparateState, request: Request, chosen: Array, with_means: bool = False
-) -> tuple[Layout, Iterator[tuple[tuple[Array, Array | int], Fitted, Request]]]:
+    fits: ByResponseState, request: Request, chosen: Array, with_means: bool = False
+) -> tuple[Layout, Iterator[tuple[tuple[Array, Array | int], JointFit, Request]]]:
     """For each chosen response that was fitted: its places, its fit alone and what to ask of that.
 
     New rows for which it has no covariance are left out, unless `with_means` and their means need none.
@@ -127,7 +127,7 @@ def one_at_a_time(
     residual, has_ids = fits.design.residual, exog is not None and exog.subjects.notna().any()
     is_plain = with_means and history is None and bool(request.depth or not has_ids or not (residual and residual.kind))
 
-    def each() -> Iterator[tuple[tuple[Array, Array | int], Fitted, Request]]:
+    def each() -> Iterator[tuple[tuple[Array, Array | int], JointFit, Request]]:
         told = history is None
         for i, j in ((i, j) for i, j in enumerate(chosen.tolist()) if fits.solution.is_fitted[j]):
             if exog is None:
@@ -155,11 +155,11 @@ def one_at_a_time(
     return layout, each()
 
 
-def _chosen(fits: SeparateState, request: Request) -> Array:
+def _chosen(fits: ByResponseState, request: Request) -> Array:
     return np.arange(fits.r) if request.responses is None else request.responses
 
 
-def predict(fits: SeparateState, request: Request) -> pd.DataFrame:
+def predict(fits: ByResponseState, request: Request) -> pd.DataFrame:
     chosen, design = _chosen(fits, request), fits.data.rows
     if request.exog is None:
         return _of_fitted_rows(fits, request, chosen, as_residuals=False)
@@ -175,7 +175,7 @@ def predict(fits: SeparateState, request: Request) -> pd.DataFrame:
     return layout.frame(values)
 
 
-def predict_with_errors(fits: SeparateState, request: Request) -> Prediction:
+def predict_with_errors(fits: ByResponseState, request: Request) -> Prediction:
     layout, each = one_at_a_time(fits, request, _chosen(fits, request), with_means=True)
     arrays, lacking = [layout.blank() for _ in range(5)], None
     for places, fitted, own in each:

@@ -7,7 +7,7 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.design import Design
-from meenvelope.design.by_response.cells import Slab
+from meenvelope.design.by_response.cells import ResponseChunk
 from meenvelope.fitting.structures import serial_structure
 
 ALL_MISSING, CONSTANT = "all its values are missing", "it is constant"
@@ -29,14 +29,14 @@ class Solution:
     n_subjects: Array
     singular: Array
     reason: Array  # text, empty where it was fitted
-    doubt: Array  # text, empty where there is none
+    remark: Array  # text, empty unless it was fitted in spite of a doubt
 
     @classmethod
-    def blank(cls, design: Design, slab: Slab) -> "Solution":
+    def blank(cls, design: Design, chunk: ResponseChunk) -> "Solution":
         """With the counts, and the reasons that need no fit."""
-        seen, count, k = ~np.isnan(slab.y), len(slab.y), len(design.x_names)
+        seen, count, k = ~np.isnan(chunk.y), len(chunk.y), len(design.x_names)
         q, serial = sum(len(level.z_names) for level in design.levels), serial_structure(design)
-        low, high = (extreme.reduce(slab.y, axis=1, initial=np.nan) for extreme in (np.fmin, np.fmax))
+        low, high = (extreme.reduce(chunk.y, axis=1, initial=np.nan) for extreme in (np.fmin, np.fmax))
         reason = np.full(count, "", dtype=object)
         reason[high - low <= _ROUNDING * np.abs(high)], reason[np.isnan(low)] = CONSTANT, ALL_MISSING
         return cls(
@@ -47,10 +47,10 @@ class Solution:
             serial=np.full((count, serial.size if serial else 0), np.nan),
             deviance=np.full(count, np.nan),
             n_rows=np.count_nonzero(seen, axis=1),
-            n_subjects=count_clusters(slab.group[None], seen),
+            n_subjects=count_clusters(chunk.group[None], seen),
             singular=np.zeros(count, dtype=bool),
             reason=reason,
-            doubt=np.full(count, "", dtype=object),
+            remark=np.full(count, "", dtype=object),
         )
 
     @classmethod

@@ -16,14 +16,14 @@ from meenvelope._typing import Array
 from meenvelope._warnings import ConvergenceWarning, DataWarning, warn
 from meenvelope._wording import listing
 from meenvelope.design import Design
-from meenvelope.design.by_response.container import SeparateDesign, own_rows
+from meenvelope.design.by_response.container import ByResponseDesign, own_rows
 from meenvelope.fitting.by_response import blocks
 from meenvelope.fitting.by_response.blocks import Outcome
 from meenvelope.fitting.by_response.solution import NOT_CONVERGED, Solution
 from meenvelope.fitting.by_response.solvers import solver_of
 from meenvelope.fitting.by_response.solvers.engine import fitted_alone
 from meenvelope.fitting.by_response.solvers.protocol import Block, Solver
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.options import check_errors, check_units
 from meenvelope.inference.by_response.errors import BatchErrors, BatchOfOne, plain_errors, robust_errors
 from meenvelope.inference.by_response.influence import Influence
@@ -34,10 +34,10 @@ from meenvelope.inference.shrinkage.shrunken import Shrunken
 
 _KEPT_CELLS = 2**25  # of the blocks' errors, 256 MB: more are computed again on each use
 _SHOWN_REASONS = 4
-_Self = TypeVar("_Self", bound="SeparateState")
+_Self = TypeVar("_Self", bound="ByResponseState")
 
 
-def check_separate_errors(cov_type: Any, correction: Any, reml: bool) -> tuple[str, bool | str]:
+def check_response_errors(cov_type: Any, correction: Any, reml: bool) -> tuple[str, bool | str]:
     """The sandwich has one correction, whose degrees of freedom are Satterthwaite's too."""
     if cov_type == "bootstrap":
         raise ValueError(
@@ -70,7 +70,7 @@ def of_block(rows: Array, responses: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Alone(Fitted):
+class _Alone(JointFit):
     """One response in the joint model's form. Its errors are those that it has among the others."""
 
     errors: Callable[[], BatchErrors]
@@ -83,8 +83,8 @@ class _Alone(Fitted):
 
 
 @dataclass(frozen=True, eq=False)
-class SeparateState:
-    data: SeparateDesign
+class ByResponseState:
+    data: ByResponseDesign
     solution: Solution
     reml: bool
     cov_type: str
@@ -96,7 +96,7 @@ class SeparateState:
 
     @classmethod
     def run(
-        cls: type[_Self], data: SeparateDesign, reml: bool, cov_type: str, correction: bool | str, n_jobs: int | None
+        cls: type[_Self], data: ByResponseDesign, reml: bool, cov_type: str, correction: bool | str, n_jobs: int | None
     ) -> _Self:
         fits = cls(data, blocks.solve(data, solver_of(data, reml), n_jobs), reml, cov_type, correction, n_jobs)
         reasons = fits.solution.reason
@@ -130,7 +130,7 @@ class SeparateState:
     u = r
 
     @property
-    def own(self) -> SeparateDesign:
+    def own(self) -> ByResponseDesign:
         return self.data
 
     @property
@@ -161,7 +161,7 @@ class SeparateState:
         return self.data.cells.totals(columns)
 
     def with_errors(self: _Self, cov_type: str, correction: bool | str) -> _Self:
-        cov_type, correction = check_separate_errors(cov_type, correction, self.reml)
+        cov_type, correction = check_response_errors(cov_type, correction, self.reml)
         check_units(self.design, cov_type)
         return replace(self, cov_type=cov_type, correction=correction)
 
@@ -171,7 +171,7 @@ class SeparateState:
         names, notes = np.array(self.data.cells.names, dtype=object), []
         for texts, fate in (
             (self.solution.reason, "could not be fitted"),
-            (self.solution.doubt * self.solution.is_fitted, "may have unreliable standard errors"),
+            (self.solution.remark * self.solution.is_fitted, "may have unreliable standard errors"),
         ):
             if counts := Counter(text for text in texts if text):
                 causes = [
@@ -236,15 +236,15 @@ class SeparateState:
         for j in responses[~self.solution.is_fitted[responses]][:1]:
             raise ValueError(f"{self.design.response_names[j]!r} was not fitted: {self.solution.reason[j]}.")
 
-    def alone(self, response: int) -> Fitted:
+    def alone(self, response: int) -> JointFit:
         """As the joint model would hold its fit to this response alone, but with these errors."""
         self.require(chosen := np.array([response]))
-        slab, name = self.data.slab(chosen), self.design.response_names[response]
-        fitted = fitted_alone(self.data.rows, slab, self.solution.take(chosen), 0, self.reml, name)
+        chunk, name = self.data.chunk(chosen), self.design.response_names[response]
+        fitted = fitted_alone(self.data.rows, chunk, self.solution.take(chosen), 0, self.reml, name)
         kind = self.cov_type, self.correction
         return _Alone(fitted.analysis, 1, *kind, lambda: self.each_block(_errors_of, lambda _: kind, [chosen])[0])
 
-    def each_alone(self) -> Iterator[tuple[str, Fitted]]:
+    def each_alone(self) -> Iterator[tuple[str, JointFit]]:
         for j in np.flatnonzero(self.solution.is_fitted).tolist():
             yield self.design.response_names[j], self.alone(j)
 
@@ -267,10 +267,10 @@ class SeparateState:
         if len(sharing := np.flatnonzero(is_short & is_complete)):
             found = dict.fromkeys(sharing.tolist(), Estimability.of(x, kept[sharing[0]]))
         for responses in blocks.plan(self.data, self.solver, is_short & ~is_complete):
-            slab = self.data.slab(responses)
-            own = slab.x(self.data.rows)
+            chunk = self.data.chunk(responses)
+            own = chunk.x(self.data.rows)
             for i, j in enumerate(responses.tolist()):
-                found[j] = Estimability.of(own[i % len(own), own_rows(slab, i)[0]], kept[j])
+                found[j] = Estimability.of(own[i % len(own), own_rows(chunk, i)[0]], kept[j])
         return found
 
     def lacks(self, rows: Array) -> Array:
@@ -296,7 +296,7 @@ class SeparateState:
         return self.estimates(np.eye(len(self.design.x_names))).T
 
     @property
-    def coefficients(self) -> "SeparateState":
+    def coefficients(self) -> "ByResponseState":
         """It has `table` and `for_each_response` as `Coefficients` has."""
         return self
 

@@ -21,7 +21,7 @@ from meenvelope.inference.shrinkage.evidence import Evidence
 from meenvelope.inference.shrinkage.shrunken import Shrunken
 
 
-class Fitted(JointState):
+class JointFit(JointState):
     contrasts = hypotheses.contrasts
     wald_test = hypotheses.wald_test
     within_each = hypotheses.within_each
@@ -39,11 +39,11 @@ class Fitted(JointState):
     simulate = checks.simulate
 
     @property
-    def plain(self) -> "Fitted":
-        return Fitted(self.analysis, self.u, self.cov_type, self.correction)
+    def plain(self) -> "JointFit":
+        return JointFit(self.analysis, self.u, self.cov_type, self.correction)
 
     @property
-    def unshrunken(self) -> "Fitted":
+    def unshrunken(self) -> "JointFit":
         return self.plain.standard
 
     @property
@@ -64,7 +64,7 @@ class Fitted(JointState):
 
 
 @dataclass(frozen=True, eq=False)
-class Relaxed(Fitted):
+class Relaxed(JointFit):
     """For u < r. Build it with `relaxed`."""
 
     _computed: list[Coefficients] = field(default_factory=list, init=False)  # no cached_property: it holds a lock
@@ -104,20 +104,20 @@ class Relaxed(Fitted):
         envelope, standard, weights = self.plain.replicate_params, self.standard.replicate_params, self.weights
         count = min(len(envelope), len(standard))
         envelope, standard = envelope[:count], np.roll(standard[:count], 1, axis=0)
-        doubt = np.multiply.outer((-1) ** np.arange(count), self.standard.estimate.params - self.envelope.params)
+        of_weight = np.multiply.outer((-1) ** np.arange(count), self.standard.estimate.params - self.envelope.params)
         mixed = np.sqrt(1 - weights.error_weight) * envelope + np.sqrt(weights.error_weight) * standard
-        return mixed + np.sqrt(weights.variance) * doubt
+        return mixed + np.sqrt(weights.variance) * of_weight
 
     @property
     def yardstick(self) -> Coefficients:
         """These results need the standard model's bootstrap anyway."""
         return self.standard.coefficients if self.cov_type == "bootstrap" else self.stand_in
 
-    def at(self, u: int) -> Fitted:  # type: ignore[override]
+    def at(self, u: int) -> JointFit:  # type: ignore[override]
         return self if u == self.u else relaxed(self.plain.at(u))
 
 
-def relaxed(fitted: Fitted) -> Fitted:
+def relaxed(fitted: JointFit) -> JointFit:
     """The standard model has nothing to relax."""
     if fitted.is_relaxed or fitted.is_standard:
         return fitted
@@ -125,7 +125,7 @@ def relaxed(fitted: Fitted) -> Fitted:
 
 
 @dataclass(frozen=True, eq=False)
-class Resampled(Fitted):
+class Resampled(JointFit):
     """`u` is that of the plan, or for an average the one with the largest weight."""
 
     plan: Resampling
@@ -157,7 +157,7 @@ class Resampled(Fitted):
 
 
 def resample(
-    fitted: Fitted, target: str, kind: str, n_boot: int | None, search: bool, rng: Any, n_jobs: int | None
+    fitted: JointFit, target: str, kind: str, n_boot: int | None, search: bool, rng: Any, n_jobs: int | None
 ) -> Resampled:
     """Check the user's arguments, which default to those of `fit`, and run the bootstrap."""
     options = fitted.options

@@ -11,7 +11,7 @@ from meenvelope.estimation.batched.moments import WorkingBatch, products_by
 from meenvelope.estimation.batched.pieces import rows_of
 from meenvelope.estimation.batched.profile import FactorProfile, Profile
 from meenvelope.estimation.batched.search import Chart, Objective
-from meenvelope.estimation.batched.small import flipped, times
+from meenvelope.estimation.batched.tiny_matrices import flipped, times
 from meenvelope.estimation.linalg import psd_inverse_roots, transposed
 from meenvelope.estimation.rows.grouping import summation
 from meenvelope.estimation.rows.working import LevelRows

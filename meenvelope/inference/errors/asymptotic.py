@@ -9,7 +9,7 @@ from meenvelope.inference.errors.information import Information
 from meenvelope.inference.errors.kenward_roger import KenwardRoger, Satterthwaite
 from meenvelope.inference.errors.small_sample import SmallSample
 from meenvelope.inference.forms import forms_along, variances
-from meenvelope.inference.uncertainty import FixedDf, Uncertainty, separate_df
+from meenvelope.inference.uncertainty import FixedDf, Uncertainty, df_of_each
 
 
 def asymptotic(evaluation: Evaluation, correction: bool | str, at_maximum: bool) -> Uncertainty:
@@ -45,5 +45,5 @@ class _Corrected:
         directions = np.linalg.qr((contrasts @ self._small.root).T)[0].T
         a1, a2 = self._small.variability(directions) / self._kept(directions[None], np.eye(rank)).mean()
         # With very few degrees of freedom the moments do not exist. This rule agrees in both exact cases.
-        df = float(np.min(separate_df(self, contrasts)))
+        df = float(np.min(df_of_each(self, contrasts)))
         return match_moments(a1, a2, rank, hotelling(df, 1 + np.clip(a2 * df / rank - 2, 0, rank - 1)))

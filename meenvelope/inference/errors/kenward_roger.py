@@ -10,7 +10,7 @@ from meenvelope.estimation.linalg import psd_root
 from meenvelope.inference.errors.degrees import Reference, fai_cornelius, match_moments
 from meenvelope.inference.errors.information import Information
 from meenvelope.inference.errors.small_sample import SmallSample
-from meenvelope.inference.uncertainty import separate_df
+from meenvelope.inference.uncertainty import df_of_each
 
 
 class Satterthwaite:
@@ -26,7 +26,7 @@ class Satterthwaite:
     def f_reference(self, contrasts: Array) -> Reference:
         """Fai and Cornelius's rule, which depends a little on how the contrasts are written."""
         components = np.linalg.svd(contrasts @ self._small.root, full_matrices=False)[0].T @ contrasts
-        return fai_cornelius(separate_df(self, components))
+        return fai_cornelius(df_of_each(self, components))
 
     @property
     def parts(self) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from meenvelope.estimation.rows.working import WorkingRows
 from meenvelope.estimation.search.criteria import NEGLIGIBLE, Criterion, bic_weights
 from meenvelope.estimation.search.em import expectation_maximization
 from meenvelope.estimation.search.maxima import Search
-from meenvelope.estimation.search.newton import Fit, maximize
+from meenvelope.estimation.search.newton import Maximum, maximize
 from meenvelope.estimation.search.path import Method, restricted_fit
 from meenvelope.inference.resampling.warm_start import MAX_WARM_STEPS, WarmStarts
 
@@ -78,7 +78,7 @@ class Refitter:
 
     def fit(
         self, data: PooledRows, u: int, weights: Array | None = None, reml: bool = False, tolerance: float = _TOLERANCE
-    ) -> Fit:
+    ) -> Maximum:
         if self.method.name == "em":
             return expectation_maximization(data, u, self.method.em_tolerance, self.method.max_steps)
         if self.search:
@@ -89,14 +89,14 @@ class Refitter:
         return self._warm_starts[u].fit(data, None if self.source.standardize else weights, reml, tolerance)
 
     @staticmethod
-    def _searched(data: PooledRows, u: int, reml: bool) -> Fit:
+    def _searched(data: PooledRows, u: int, reml: bool) -> Maximum:
         search = Search(data)
         if not search.best(data.r).converged:
             return search.best(data.r)
         search.add([u])
         return restricted_fit(data, [search.best(u).covariances]) if reml else search.best(u)
 
-    def _fit_contenders(self, data: PooledRows, weights: Array | None, criterion: Criterion) -> dict[int, Fit]:
+    def _fit_contenders(self, data: PooledRows, weights: Array | None, criterion: Criterion) -> dict[int, Maximum]:
         margin, tolerance = (NEGLIGIBLE, _TOLERANCE) if self.average else (0.0, _CONTENDER_TOLERANCE)
         fits = {data.r: self.fit(data, data.r, weights, tolerance=tolerance)}
         for u in sorted(set(self.starts) - {data.r}, key=lambda u: abs(u - self.u)):
@@ -125,7 +125,7 @@ class Refitter:
         return self._replicate(data, fit, u)
 
     @staticmethod
-    def _replicate(data: PooledRows, fit: Fit, u: int) -> Replicate | str:
+    def _replicate(data: PooledRows, fit: Maximum, u: int) -> Replicate | str:
         if not fit.converged:
             return NOT_CONVERGED
         return replace(Replicate.of(Estimate.from_fit(fit, data)), u=u)

@@ -19,7 +19,7 @@ from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.working import WorkingRows
 from meenvelope.estimation.search.costs import evaluation_cost
 from meenvelope.estimation.search.grassmann import distances
-from meenvelope.estimation.search.newton import ABANDONED, CONVERGED, Climb, Fit, Guide, make_guide, maximize
+from meenvelope.estimation.search.newton import ABANDONED, CONVERGED, Climb, Guide, Maximum, make_guide, maximize
 from meenvelope.estimation.search.starts import off_boundary
 from meenvelope.inference.by_subject import chunks_in_frame
 
@@ -56,7 +56,7 @@ class WarmStarts:
             influence = max(start.score_subjects(working) for start in self.starts)
             self.has_shortcut = influence < _MOST_INFLUENCE * whole.vector.size
 
-    def fit(self, data: PooledRows, weights: Array | None, reml: bool, tolerance: float) -> Fit:
+    def fit(self, data: PooledRows, weights: Array | None, reml: bool, tolerance: float) -> Maximum:
         """`weights` are those of the subjects in `data`, if it is a weighted sum of the study's on the same scale."""
         openings = [start.open(data, weights if self.has_shortcut else None, reml) for start in self.starts]
         if self.has_shortcut:
@@ -95,7 +95,7 @@ def _is_sharp(guide: Guide, limit: float) -> bool:
     return bool(np.all(2 * np.linalg.eigvalsh(angles.T @ guide.metric.solve(angles)) < limit**2))
 
 
-def _shortcut(start: Evaluation, study: Guide, theta: Array, tolerance: float, to_beat: float) -> Fit | None:
+def _shortcut(start: Evaluation, study: Guide, theta: Array, tolerance: float, to_beat: float) -> Maximum | None:
     """Climb from `start`, which is at `theta` in the study's chart. None if the whole climb is needed."""
     climb, before, is_done = Climb(start, tolerance, MAX_WARM_STEPS), np.inf, False
     for _ in climb.proposals(study, theta):
@@ -114,9 +114,9 @@ def _shortcut(start: Evaluation, study: Guide, theta: Array, tolerance: float, t
     return fit if distances(fit.covariances.axes, study.chart.centre.axes, fit.u) < _FARTHEST_TURN else None
 
 
-def _best_shortcut(data: PooledRows, openings: list[_Opening], tolerance: float) -> Fit | None:
+def _best_shortcut(data: PooledRows, openings: list[_Opening], tolerance: float) -> Maximum | None:
     """None if any of them fails: that resample is too far from the study to trust the others."""
-    fits: list[Fit] = []
+    fits: list[Maximum] = []
     for guide, deviance, start, theta in _contenders(openings):
         if theta is None:
             theta = np.zeros(guide.chart.size)

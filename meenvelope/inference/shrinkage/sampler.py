@@ -76,10 +76,12 @@ class _Values:
         )
         share, square, variance = sums / np.maximum(total, TINY)
         tables = total / total.sum(axis=0), 1 - share, np.maximum(square - share**2, 0), variance
-        chance, factor, doubt, variance = (table.take(self._rows, axis=1) for table in tables)
+        chance, factor, factor_variance, variance = (table.take(self._rows, axis=1) for table in tables)
         is_zero = variance == 0
         return _Effects(
-            chance, np.where(is_zero, 0, factor * self._x), np.where(is_zero, 0, variance + doubt * self._x**2)
+            chance,
+            np.where(is_zero, 0, factor * self._x),
+            np.where(is_zero, 0, variance + factor_variance * self._x**2),
         )
 
 

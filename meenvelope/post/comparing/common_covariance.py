@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import special
 
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 
 
-def common_covariance_test(fitted: Fitted) -> tuple[float, float, int]:
+def common_covariance_test(fitted: JointFit) -> tuple[float, float, int]:
     """The ratio of the restricted likelihoods at u = r, with Box's correction. For group means alone it is his M test.
 
     At a smaller u the envelope would turn towards whatever differences chance has made.

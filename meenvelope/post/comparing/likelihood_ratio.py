@@ -8,7 +8,7 @@ from meenvelope._typing import Array
 from meenvelope._wording import listing
 from meenvelope.design import Design
 from meenvelope.estimation.linalg import triangular_root
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.joint.problem import Problem
 from meenvelope.inference.boundary import boundary_pvalue
 from meenvelope.post.comparing.covariance_nesting import SPANNED, spans, zeroed_blocks
@@ -17,7 +17,7 @@ from meenvelope.post.selection import n_parameters
 _SAME_VOLUME = 1e-6  # on the log scale
 
 
-def check_comparable(first: Fitted, second: Fitted) -> None:
+def check_comparable(first: JointFit, second: JointFit) -> None:
     """Refuse fits whose likelihoods are not those of the same data."""
     if any(fit.options.method != "ml" for fit in (first, second)) or first.options.reml != second.options.reml:
         raise ValueError('Comparing likelihoods needs maximum likelihood: fit both with reml=False, method="ml".')
@@ -38,7 +38,7 @@ def _same_columns(ours: Design, theirs: Design) -> bool:
     return first.shape == second.shape and spans(first, second) and bool(abs(volumes[0] - volumes[1]) < _SAME_VOLUME)
 
 
-def likelihood_ratio_test(large: Fitted, small: Fitted, boundary: bool | None) -> tuple[float, float, int]:
+def likelihood_ratio_test(large: JointFit, small: JointFit, boundary: bool | None) -> tuple[float, float, int]:
     check_comparable(large, small)
     zeroed = zeroed_blocks(small.design, large.design) if n_parameters(large) > n_parameters(small) else []
     _check_same_constraints(small, large)
@@ -79,7 +79,7 @@ def _check_same_rows(ours: Design, theirs: Design) -> None:
         )
 
 
-def _check_same_constraints(small: Fitted, large: Fitted) -> None:
+def _check_same_constraints(small: JointFit, large: JointFit) -> None:
     """A fit that drops a term and also constrains one that was free would be rejected for the constraint."""
     x, free = small.problem.working.x, _free(large.problem)
     if small.u == small.r or not free.size or spans(x, large.problem.working.x):

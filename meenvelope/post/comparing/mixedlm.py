@@ -14,7 +14,7 @@ from meenvelope.design import Design
 from meenvelope.design.structure.levels import Level
 from meenvelope.estimation.rows.grouping import rows_by_group
 from meenvelope.estimation.search.path import Method, fit_path, restricted_fit
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.joint.problem import Problem
 from meenvelope.post.coefficients import se_ratio, summary_frame
 
@@ -25,7 +25,7 @@ _SHORT = 0.1  # in log-likelihood: MixedLM can report convergence far from the m
 
 @dataclass(frozen=True)
 class Comparison:
-    fitted: Fitted
+    fitted: JointFit
     table: pd.DataFrame
     status: pd.Series
     reml: bool  # of MixedLM
@@ -104,7 +104,7 @@ def _fit_one(design: Design, response: int, fit_kwargs: Mapping[str, Any]) -> tu
     return values, OK if np.isfinite(values[kept]).all() else "has no standard errors"
 
 
-def compare_mixedlm(fitted: Fitted, fit_kwargs: Mapping[str, Any]) -> Comparison:
+def compare_mixedlm(fitted: JointFit, fit_kwargs: Mapping[str, Any]) -> Comparison:
     design = fitted.design
     _check_expressible(design)
     fit_kwargs = {"reml": fitted.options.reml, **fit_kwargs}

@@ -7,14 +7,14 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from meenvelope.fitting.by_response.fit import SeparateFits
-from meenvelope.fitting.joint.fit import Fitted
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.by_response.fit import ByResponseFit
+from meenvelope.fitting.joint.fit import JointFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.post.comparing.likelihood_ratio import check_comparable, likelihood_ratio_test
 from meenvelope.post.selection import n_parameters
 
 
-def _by_response(fits: Sequence[SeparateFits], work: Callable[[list[Fitted]], Any]) -> dict[str, Any]:
+def _by_response(fits: Sequence[ByResponseFit], work: Callable[[list[JointFit]], Any]) -> dict[str, Any]:
     """For the responses that every fit has. One that `work` refuses is left out, unless all are."""
     names = fits[0].design.response_names
     if any(one.design.response_names != names for one in fits):
@@ -30,13 +30,13 @@ def _by_response(fits: Sequence[SeparateFits], work: Callable[[list[Fitted]], An
     return found
 
 
-def ratio_tests(large: SeparateFits, small: SeparateFits, boundary: bool | None) -> pd.DataFrame:
+def ratio_tests(large: ByResponseFit, small: ByResponseFit, boundary: bool | None) -> pd.DataFrame:
     found = _by_response([large, small], lambda pair: likelihood_ratio_test(pair[0], pair[1], boundary))
     frame = pd.DataFrame.from_dict(found, orient="index", columns=["lr_stat", "pvalue", "df_diff"])
     return frame.reindex(pd.Index(large.design.response_names, name="response"))
 
 
-def _table(names: list[Any], fits: list[Fitted]) -> pd.DataFrame:
+def _table(names: list[Any], fits: list[JointFit]) -> pd.DataFrame:
     rows, sizes = [], [n_parameters(one) for one in fits]
     for fit, size in zip(fits, sizes):
         check_comparable(fits[0], fit)
@@ -49,10 +49,10 @@ def _table(names: list[Any], fits: list[Fitted]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(names, name="model", tupleize_cols=False), columns)
 
 
-def side_by_side(fits: Mapping[Any, AnyFit]) -> pd.DataFrame:
-    separate = [one for one in fits.values() if isinstance(one, SeparateFits)]
+def side_by_side(fits: Mapping[Any, Fit]) -> pd.DataFrame:
+    separate = [one for one in fits.values() if isinstance(one, ByResponseFit)]
     if not separate:
-        return _table(list(fits), cast(list[Fitted], list(fits.values())))
+        return _table(list(fits), cast(list[JointFit], list(fits.values())))
     if len(separate) < len(fits):
         raise ValueError("The likelihoods of MultiMixedLM and of a joint model cannot be compared.")
     found = _by_response(separate, lambda own: _table(list(fits), own))

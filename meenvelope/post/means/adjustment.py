@@ -13,8 +13,8 @@ from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
 from meenvelope.inference.contrasts import critical_value, two_sided_pvalue, upper_pvalue
 from meenvelope.post.means import largest_t, laws
+from meenvelope.post.means.alternatives import Alternatives
 from meenvelope.post.means.estimates import Estimates
-from meenvelope.post.means.sides import Sides
 
 METHODS = ("none", "tukey", "mvt", "mvt-stepdown", "bonferroni", "sidak", "holm", "fdr_bh", "fdr_by")
 # The axes of (response, by, contrast) that one family spans.
@@ -26,7 +26,7 @@ _LARGEST_FAMILY = {"mvt": 1000, "mvt-stepdown": 100}  # each then takes some sec
 class Adjustment:
     method: str = "none"
     over: str = "contrasts"
-    sides: Sides | None = None
+    sides: Alternatives | None = None
 
     @property
     def unadjusted(self) -> "Adjustment":

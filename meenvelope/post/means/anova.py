@@ -10,7 +10,7 @@ from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope._wording import listing
 from meenvelope.design.by_response.cells import indicators
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.formula.patsy_adapter import Term, make_contrast
 from meenvelope.formula.terms import Coding
 from meenvelope.inference.wald import JointTest
@@ -24,7 +24,7 @@ _ROUNDING = 1e-9  # of the largest weight that a coefficient has
 
 @dataclass(frozen=True, eq=False)
 class Anova:
-    fitted: AnyFit
+    fitted: Fit
     hypotheses: dict[str, Array]  # by term: (df, k) combinations of the model's own coefficients, or (r, df, k)
     notes: tuple[str, ...]
 
@@ -40,7 +40,7 @@ class Anova:
         return pd.DataFrame(tests, pd.Index(list(self.hypotheses), name="term"), JointTest._fields)
 
 
-def anova(fitted: AnyFit) -> Anova:
+def anova(fitted: Fit) -> Anova:
     training = formula_encoder(fitted.design, "anova()", "wald_test_terms()").training
     own, terms = training.codings[0], training.formula.fixed
     if reduced := [term for term, width in _recoded(terms, own, "Sum", {}).widths.items() if width != own.widths[term]]:
@@ -61,7 +61,7 @@ def anova(fitted: AnyFit) -> Anova:
     return Anova(fitted, hypotheses, (*notes, *on_estimable_parts(reduced)))
 
 
-def _by_levels_seen(fits: AnyFit, coding: Coding) -> list[tuple[Array, dict[str, Array]]]:
+def _by_levels_seen(fits: Fit, coding: Coding) -> list[tuple[Array, dict[str, Array]]]:
     """The groups of fitted responses that lack the same levels, each with the codes that it has of every factor."""
     responses = np.flatnonzero(fits.is_fitted & np.isnan(fits.params).any(axis=0))
     if fits.own is None or not len(responses):

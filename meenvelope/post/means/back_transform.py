@@ -12,7 +12,7 @@ from scipy import special
 from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
 from meenvelope._wording import listing
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.formula.encoder import FormulaEncoder
 from meenvelope.formula.spelling import display_name
 from meenvelope.post.names import response_names
@@ -130,7 +130,7 @@ def _read(node: ast.expr, code: str, variables: dict[str, Any]) -> Inverse | Non
     return replace(found, factor=found.factor * times, offset=found.offset * times + plus)
 
 
-def _transforms(fitted: AnyFit) -> dict[str, Inverse | None]:
+def _transforms(fitted: Fit) -> dict[str, Inverse | None]:
     """For each response that the formula computes, its inverse if it has one."""
     design, encoder = fitted.design, fitted.design.encoder
     if not isinstance(encoder, FormulaEncoder):
@@ -149,12 +149,12 @@ def _transforms(fitted: AnyFit) -> dict[str, Inverse | None]:
     return {name: inverse for name, inverse in found.items() if name in design.response_names}
 
 
-def with_ratios(fitted: AnyFit) -> list[str]:
+def with_ratios(fitted: Fit) -> list[str]:
     """The responses whose differences can be transformed back."""
     return [name for name, one in _transforms(fitted).items() if one and one.kind != "root"]
 
 
-def find_inverses(fitted: AnyFit, wanted: Any) -> tuple[dict[str, Inverse], list[str]]:
+def find_inverses(fitted: Fit, wanted: Any) -> tuple[dict[str, Inverse], list[str]]:
     """The responses to transform back, and notes. A column that is named is taken to hold natural logs."""
     if wanted is False or wanted is np.False_:
         return {}, []

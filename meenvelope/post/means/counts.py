@@ -7,12 +7,12 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.design.by_response.cells import indicators
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.post.means.estimates import MOST_VISITS, Estimates
 from meenvelope.post.means.variables import Variable, Variables
 
 
-def _subjects(fitted: AnyFit, cell: Array, n_cells: int) -> Array:
+def _subjects(fitted: Fit, cell: Array, n_cells: int) -> Array:
     """(r, cells). A row whose cell is -1 does not count."""
     n = len(fitted.design.group_labels)
     pairs, codes = np.unique(np.where(cell < 0, -1, cell * n + fitted.design.group), return_inverse=True)
@@ -20,7 +20,7 @@ def _subjects(fitted: AnyFit, cell: Array, n_cells: int) -> Array:
     return (seen @ indicators(np.where(pairs < 0, -1, pairs // n), n_cells)).toarray().astype(int)
 
 
-def totals(fitted: AnyFit) -> tuple[Array, Array]:
+def totals(fitted: Fit) -> tuple[Array, Array]:
     """(r,) rows, and (r,) subjects."""
     cell = np.zeros(len(fitted.design.x), dtype=np.intp)
     return fitted.totals(indicators(cell, 1)).toarray()[:, 0], _subjects(fitted, cell, 1)[:, 0]

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from meenvelope._typing import Array
 from meenvelope._wording import listing
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.post.means.back_transform import with_ratios
 from meenvelope.post.means.comparisons import contrast
 from meenvelope.post.means.estimates import MOST_VISITS, Estimates, marginal, over_observed
@@ -25,7 +25,7 @@ class Effects:
 
     @classmethod
     def of(
-        cls, fitted: AnyFit, factor: Any, by: Any, at: Any, weights: str, reference: Any, back_transform: Any
+        cls, fitted: Fit, factor: Any, by: Any, at: Any, weights: str, reference: Any, back_transform: Any
     ) -> "Effects":
         if not isinstance(factor, str):
             raise TypeError(f'factor must be the name of one variable, such as "arm"; got {factor!r}.')

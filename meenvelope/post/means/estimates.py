@@ -14,7 +14,7 @@ from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
 from meenvelope._wording import distinct_texts, listing, unique_names
 from meenvelope.data.order import Order
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.post.labels import level_name, printed
 from meenvelope.post.means.back_transform import Inverse, find_inverses
 from meenvelope.post.means.grid.reference import WEIGHTS, Grid
@@ -62,7 +62,7 @@ class Standardizer:
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    fitted: AnyFit
+    fitted: Fit
     by: tuple[Axis, ...]
     compared: tuple[Axis, ...]  # the variables that contrasts compare; for contrasts, the one axis of their names
     rows: Array  # (cells, k), with the last axis varying fastest; (r, cells, k) if the responses have their own
@@ -125,7 +125,7 @@ def _level_names(axes: tuple[Axis, ...]) -> list[str]:
 
 
 def marginal(
-    fitted: AnyFit, specs: Any, by: Any, at: Any, weights: str, *, trend: Any = None, back_transform: Any = False
+    fitted: Fit, specs: Any, by: Any, at: Any, weights: str, *, trend: Any = None, back_transform: Any = False
 ) -> Estimates:
     """Means, or with `trend` slopes in that variable."""
     check_choice("weights", weights, WEIGHTS)
@@ -160,7 +160,7 @@ def marginal(
     )
 
 
-def _with_values(fitted: AnyFit, grid: tuple, trend: Any, back_transform: Any, values: dict[str, Any]) -> Estimates:
+def _with_values(fitted: Fit, grid: tuple, trend: Any, back_transform: Any, values: dict[str, Any]) -> Estimates:
     specs, by, at, weights = grid
     return marginal(fitted, specs, by, at | values, weights, trend=trend, back_transform=back_transform)
 
@@ -189,7 +189,7 @@ def check_table_size(cells: int, r: int) -> None:
         )
 
 
-def shared_rows(fitted: AnyFit, rows: Array) -> Array:
+def shared_rows(fitted: Fit, rows: Array) -> Array:
     """(cells, k) if all the fitted responses have the same; otherwise the (r, cells, k) rows as they are."""
     used = rows[fitted.is_fitted] if len(rows) > 1 else rows
     return used[0].copy() if np.all(np.abs(used - used[0]) <= _SAME * np.abs(used[0])) else rows

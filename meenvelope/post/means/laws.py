@@ -11,7 +11,7 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.estimation.linalg import TINY
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.post.means import largest_t
 
 Law = Callable[[Array], largest_t.Multiplicity]  # for the members at these positions of the family
@@ -32,7 +32,7 @@ def _correlation(covariance: Array) -> Array:
     return covariance / sizes[..., None] / sizes[..., None, :]
 
 
-def within(fitted: AnyFit, rows: Array, tests: Array, signs: Array | None) -> Iterator[tuple[Array, Law]]:
+def within(fitted: Fit, rows: Array, tests: Array, signs: Array | None) -> Iterator[tuple[Array, Law]]:
     """Groups of the (families, size) tests, each with its law, for families within one response."""
     response, cell = np.divmod(tests, rows.shape[-2])
     found = np.empty((*tests.shape, tests.shape[1]))
@@ -49,7 +49,7 @@ def within(fitted: AnyFit, rows: Array, tests: Array, signs: Array | None) -> It
         )
 
 
-def between(fitted: AnyFit, rows: Array, family: Array, signs: Array | None) -> Law:
+def between(fitted: Fit, rows: Array, family: Array, signs: Array | None) -> Law:
     """For a family that spans several responses."""
     root, pooled = fitted.between_responses(rows, *np.divmod(family, rows.shape[-2]))
     if pooled is None:

@@ -13,13 +13,13 @@ from meenvelope._typing import Array
 from meenvelope._wording import show
 from meenvelope.design.by_response.baseline import BASELINE
 from meenvelope.fitting.frames import contrast_frame
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.inference.wald import UNTESTABLE
 from meenvelope.post.means import counts
 from meenvelope.post.means.adjustment import Adjustment, adjusted
+from meenvelope.post.means.alternatives import by_response
 from meenvelope.post.means.back_transform import transformed_back
 from meenvelope.post.means.estimates import Axis, Estimates, Standardizer
-from meenvelope.post.means.sides import by_response
 from meenvelope.post.means.variables import Variables
 from meenvelope.post.names import Names, chosen_names, term_columns
 from meenvelope.post.notes import on_main_effects
@@ -76,7 +76,7 @@ def joint_tests(estimates: Estimates) -> pd.DataFrame:
     return pd.DataFrame(tests, index=estimates.cells)
 
 
-def of_terms(fitted: AnyFit, terms: Names) -> Estimates:
+def of_terms(fitted: Fit, terms: Names) -> Estimates:
     """The coefficients themselves, as contrasts."""
     names, design = term_columns(fitted.design, terms), fitted.design
     rows = np.eye(len(design.x_names))[[design.x_names.index(name) for name in names]]

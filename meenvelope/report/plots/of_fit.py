@@ -9,18 +9,18 @@ from meenvelope._arguments import check_choice
 from meenvelope._wording import show
 from meenvelope.data.subjects import find_subjects
 from meenvelope.data.time import in_natural_order
-from meenvelope.fitting.by_response.fit import SeparateFits
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.by_response.fit import ByResponseFit
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.joint.lags import Lags, correlation_by_lag
 from meenvelope.fitting.joint.prediction import predict, residuals
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.fitting.request import Request
 from meenvelope.post import parameters, variances
 from meenvelope.post.coefficients import se_ratio, summary_frame
 from meenvelope.post.labels import printed
 from meenvelope.post.names import Names, response_names, response_positions, term_columns
 from meenvelope.post.selection import selection_table
-from meenvelope.report.plots import data, envelope
+from meenvelope.report.plots import data, directions
 from meenvelope.report.plots.canvas import Axes, Figure
 
 _DEFAULT_SUBJECTS = 8  # as many lines as one panel can tell apart
@@ -28,13 +28,13 @@ _MOST_DIAGNOSED = 20  # responses, each with a row of panels
 _SHARED_AXIS = 5  # the largest ratio of standard deviations at which one axis still shows every response's effects
 
 
-def selection(fitted: Fitted, criterion: str, ax: Axes | None) -> Figure:
+def selection(fitted: JointFit, criterion: str, ax: Axes | None) -> Figure:
     table = selection_table(fitted.analysis)
     check_choice("criterion", criterion, [name for name in ("bic", "aic", "bicc", "cv") if name in table])
-    return envelope.selection(table[criterion], fitted.u, ax)
+    return directions.selection(table[criterion], fitted.u, ax)
 
 
-def coefficients(fitted: Fitted, terms: Names, alpha: float, scale: str, ax: Any) -> Figure:
+def coefficients(fitted: JointFit, terms: Names, alpha: float, scale: str, ax: Any) -> Figure:
     columns, name = term_columns(fitted.design, terms), "Relaxed" if fitted.is_relaxed else "Envelope"
     frames = {
         f"{name} (u = {fitted.u})": summary_frame(fitted, alpha),
@@ -43,32 +43,32 @@ def coefficients(fitted: Fitted, terms: Names, alpha: float, scale: str, ax: Any
     spreads = pd.Series(np.nanstd(fitted.design.y, axis=0, ddof=1), fitted.design.response_names)
     check_choice("scale", scale, ("auto", "sd", "raw"))
     if scale == "raw" or (scale == "auto" and spreads.max() <= _SHARED_AXIS * spreads.min()):
-        return envelope.coefficients(frames, columns, "Coefficient, in the response's units", ax)
+        return directions.coefficients(frames, columns, "Coefficient, in the response's units", ax)
     scaled = {
         name: frame[["coef", "ci_lower", "ci_upper"]].div(spreads, axis=0, level=0) for name, frame in frames.items()
     }
-    return envelope.coefficients(scaled, columns, "Coefficient / SD of the response", ax)
+    return directions.coefficients(scaled, columns, "Coefficient / SD of the response", ax)
 
 
-def _require_envelope(fitted: Fitted, what: str) -> None:
+def _require_envelope(fitted: JointFit, what: str) -> None:
     if fitted.u == 0:
         raise ValueError(f"At u = 0 the envelope is empty, so there are no {what} to plot.")
 
 
-def error_ratios(fitted: Fitted, terms: Names, ax: Axes | None) -> Figure:
+def error_ratios(fitted: JointFit, terms: Names, ax: Axes | None) -> Figure:
     if not fitted.is_relaxed:
         _require_envelope(fitted, "error ratios")
-    return envelope.error_ratios(se_ratio(fitted).loc[term_columns(fitted.design, terms)].to_numpy().ravel(), ax)
+    return directions.error_ratios(se_ratio(fitted).loc[term_columns(fitted.design, terms)].to_numpy().ravel(), ax)
 
 
-def loadings(fitted: Fitted, ax: Axes | None) -> Figure:
+def loadings(fitted: JointFit, ax: Axes | None) -> Figure:
     _require_envelope(fitted, "loadings")
     has_units = fitted.problem.standardize or fitted.design.scaled
     scale = "Loading on the standardised response\n(gamma / its scale)" if has_units else "Loading"
-    return envelope.loadings(parameters.loadings(fitted), scale, ax)
+    return directions.loadings(parameters.loadings(fitted), scale, ax)
 
 
-def geometry(fitted: Fitted, term: str | None, level: str, ax: Axes | None) -> Figure:
+def geometry(fitted: JointFit, term: str | None, level: str, ax: Axes | None) -> Figure:
     if (fitted.r, fitted.u) != (2, 1):
         raise ValueError(f"This plot needs two responses and u = 1; the fit has {fitted.r} and u = {fitted.u}.")
     design, params = fitted.design, fitted.estimate.params
@@ -88,10 +88,10 @@ def geometry(fitted: Fitted, term: str | None, level: str, ax: Axes | None) -> F
     points = points.rename(columns=printed).add_suffix(f", adjusted for {' and '.join(removed)}" * bool(removed))
     parameters.require_axes(fitted)
     material, immaterial = (parameters.basis(fitted, inside).to_numpy()[:, 0] for inside in (True, False))
-    return envelope.geometry(points, pd.Series(x, name=printed(term)), material, immaterial, ax)
+    return directions.geometry(points, pd.Series(x, name=printed(term)), material, immaterial, ax)
 
 
-def trajectories(fitted: Fitted, responses: Names, subjects: Any, ax: Any) -> Figure:
+def trajectories(fitted: JointFit, responses: Names, subjects: Any, ax: Any) -> Figure:
     design, ids = fitted.design, fitted.design.group_labels
     if not design.z_names and len(ids) == len(design.y):
         raise ValueError("A model without groups has no trajectories.")
@@ -113,16 +113,16 @@ def trajectories(fitted: Fitted, responses: Names, subjects: Any, ax: Any) -> Fi
     return data.trajectories(in_natural_order(time), observed[names], means[names], rows, ids.name, ax)
 
 
-def _diagnosed(fitted: Fitted, names: list[str]) -> list[pd.DataFrame | None]:
+def _diagnosed(fitted: JointFit, names: list[str]) -> list[pd.DataFrame | None]:
     effects = variances.random_effects(fitted, fitted.design.subject) if fitted.design.z_names else None
     lags = correlation_by_lag(fitted, names) or (None, None)
     return [predict(fitted, Request())[names], residuals(fitted)[names], effects, *lags]
 
 
-def diagnostics(fitted: AnyFit, responses: Names, ax: Any) -> Figure:
+def diagnostics(fitted: Fit, responses: Names, ax: Any) -> Figure:
     names = response_names(fitted.design, responses)
-    if not isinstance(fitted, SeparateFits):
-        parts = [_diagnosed(cast(Fitted, fitted), names)]
+    if not isinstance(fitted, ByResponseFit):
+        parts = [_diagnosed(cast(JointFit, fitted), names)]
     elif responses is None and fitted.r > _MOST_DIAGNOSED:
         raise ValueError(f"There are {fitted.r:,} responses. Name those to plot in responses=.")
     else:

@@ -120,9 +120,9 @@ class CrossedPrecision:
         own_blocks = (given + given @ through @ given).reshape(n, qr, -1, r).swapaxes(1, 2)
         mixed = pairs.by_pattern(given[pairs.first] @ carried)
         between = others.reshape(rows.width, r, rows.width, r)[rows.other_other.first, :, rows.other_other.second]
-        doubt = rows.own_own.by_pattern(own_blocks) + rows.other_other.by_pattern(between) - mixed - transposed(mixed)
+        unknown = rows.own_own.by_pattern(own_blocks) + rows.other_other.by_pattern(between) - mixed - transposed(mixed)
         weights, left = self.by_pattern, np.eye(qr) - self._own @ given
-        residual = np.sum(rows.counts[:, None, None] * weights - weights @ doubt @ weights, axis=0)
+        residual = np.sum(rows.counts[:, None, None] * weights - weights @ unknown @ weights, axis=0)
         levels = [np.sum(left @ (self._own - through @ transposed(left)), axis=0)]
         del others
         for span, root, white in zip(rows.spans, self._roots, self._by_level(self.whitened(self._information).T)):

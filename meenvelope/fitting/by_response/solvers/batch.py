@@ -1,4 +1,4 @@
-"""Between a slab, in the user's units, and a batch in working coordinates."""
+"""Between a chunk, in the user's units, and a batch in working coordinates."""
 
 from functools import cached_property
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope.design import Design
-from meenvelope.design.by_response.cells import Slab
+from meenvelope.design.by_response.cells import ResponseChunk
 from meenvelope.estimation.batched.moments import Moments, WorkingBatch, term_bases
 from meenvelope.estimation.batched.search import Minima, Objective
 from meenvelope.estimation.covariance.level_chart import SINGULAR
@@ -25,11 +25,11 @@ class SlabBatch:
     working: WorkingBatch
     objective: Objective
 
-    def __init__(self, design: Design, slab: Slab) -> None:
-        self.design, self.slab, seen = design, slab, ~np.isnan(slab.y)
-        self.x = slab.x(design)[..., design.kept_columns]
-        self.weights = np.ones((1, seen.shape[1])) if slab.weights is None else slab.weights
-        given, spans = [slab.z(design, depth) for depth in range(len(design.levels))], level_spans(design)
+    def __init__(self, design: Design, chunk: ResponseChunk) -> None:
+        self.design, self.chunk, seen = design, chunk, ~np.isnan(chunk.y)
+        self.x = chunk.x(design)[..., design.kept_columns]
+        self.weights = np.ones((1, seen.shape[1])) if chunk.weights is None else chunk.weights
+        given, spans = [chunk.z(design, depth) for depth in range(len(design.levels))], level_spans(design)
         seen = seen if len(given[0]) > 1 else np.atleast_2d(seen.any(axis=0))
         # Terms are correlated if they share a number in `blocks`. A working Z is Z times its part of `z_basis`.
         self.zs, self.blocks = [], np.arange(spans[-1].stop)
@@ -37,7 +37,7 @@ class SlabBatch:
         for level, z, span in zip(design.levels, given, spans):
             if design.re_structure != "diagonal":
                 self.blocks[span] = span.start + np.unique(level.blocks, return_inverse=True)[1]
-            z, counts = np.where(seen[..., None], z, 0), count_clusters(level.group[slab.rows], seen)
+            z, counts = np.where(seen[..., None], z, 0), count_clusters(level.group[chunk.rows], seen)
             self.z_basis[:, span, span] = term_bases(z, counts, self.blocks[span])
             self.zs.append(z @ self.z_basis[:, span, span])
 

@@ -9,8 +9,8 @@ import pandas as pd
 from meenvelope._typing import Array
 from meenvelope.data.limits import MAX_SERIES
 from meenvelope.design import Design
-from meenvelope.design.by_response.cells import Slab, StackedCells
-from meenvelope.design.by_response.container import SeparateDesign, own_residual
+from meenvelope.design.by_response.cells import ResponseChunk, StackedCells
+from meenvelope.design.by_response.container import ByResponseDesign, own_residual
 from meenvelope.estimation.batched.dense import MOST_CLASSES, ClusterProfile, DenseProfile, Tables
 from meenvelope.estimation.batched.layout import Layout
 from meenvelope.estimation.batched.moments import BatchRows, WorkingBatch
@@ -42,7 +42,7 @@ def _layout(design: Design, owner: Array, rows: Array) -> Layout:
     return Layout(owner, groups, groups[-1] * has_clusters, time, bool(residual and residual.form.is_planned))
 
 
-def _block_size(data: SeparateDesign) -> int:
+def _block_size(data: ByResponseDesign) -> int:
     """Zero if the engine would be quicker, or one response too large. Times are in ns, and were measured."""
     design, residual, serial = data.rows, data.rows.residual, serial_structure(data.rows)
     owner = data.cells.owner if isinstance(data.cells, StackedCells) else np.zeros(len(design.y), dtype=np.intp)
@@ -60,40 +60,40 @@ def _block_size(data: SeparateDesign) -> int:
     return max(1, min(_BLOCK_CELLS // cells, _OWN_PAIRS // (places * m) if has_own_times else _BLOCK_CELLS))
 
 
-def _gaps(design: Design, slab: Slab) -> pd.Series:
+def _gaps(design: Design, chunk: ResponseChunk) -> pd.Series:
     """Between each subject's successive visits, indexed by the response. Empty unless R depends on the times' units."""
     if design.residual is None or design.residual.form.time not in ("distance", "whole"):
         return pd.Series([], dtype=float)
-    time = design.residual.visit[slab.rows]
-    order = np.broadcast_to(np.lexsort([time, np.broadcast_to(slab.group, time.shape)]), slab.y.shape)
-    owner, turn = np.nonzero(~np.isnan(np.take_along_axis(slab.y, order, axis=1)))
+    time = design.residual.visit[chunk.rows]
+    order = np.broadcast_to(np.lexsort([time, np.broadcast_to(chunk.group, time.shape)]), chunk.y.shape)
+    owner, turn = np.nonzero(~np.isnan(np.take_along_axis(chunk.y, order, axis=1)))
     place = order[owner, turn]
-    follows = (np.diff(slab.group[place]) == 0) & (np.diff(owner) == 0)
+    follows = (np.diff(chunk.group[place]) == 0) & (np.diff(owner) == 0)
     return pd.Series(np.diff(time[owner % len(time), place])[follows], owner[1:][follows])
 
 
 class DenseBatch(SlabBatch):
     """Responses whose R have the same parameters."""
 
-    def __init__(self, design: Design, slab: Slab, reml: bool, copies: Array | None = None) -> None:
+    def __init__(self, design: Design, chunk: ResponseChunk, reml: bool, copies: Array | None = None) -> None:
         """`copies` is (B, subjects)."""
-        super().__init__(design, slab)
-        seen = ~np.isnan(slab.y)
-        owner, place = np.nonzero(seen if len(slab.rows) > 1 else seen.any(axis=0, keepdims=True))
-        layout = _layout(design, owner, rows := slab.rows[owner, place])
+        super().__init__(design, chunk)
+        seen = ~np.isnan(chunk.y)
+        owner, place = np.nonzero(seen if len(chunk.rows) > 1 else seen.any(axis=0, keepdims=True))
+        layout = _layout(design, owner, rows := chunk.rows[owner, place])
         self._places = layout.table(place, -1).reshape(-1, layout.n * layout.m)
         groups, subjects = [layout.table(level.group[rows]) for level in design.levels], np.arange(layout.n)
-        self.y, self.x, *zs = self._placed(slab.y, np.nan), *map(self._placed, (self.x, *self.zs))
+        self.y, self.x, *zs = self._placed(chunk.y, np.nan), *map(self._placed, (self.x, *self.zs))
         copies = None if copies is None else copies[:, groups[0][0].max(axis=1)]
         weights = self._placed(self.weights)
         self.working = WorkingBatch(BatchRows(self.x, zs[0], self.y, weights, subjects.repeat(layout.m), copies))
-        zs = zs if slab.weights is None else [z * self.working.row_scales[..., None] for z in zs]
+        zs = zs if chunk.weights is None else [z * self.working.row_scales[..., None] for z in zs]
         zs = [z.reshape(len(z), layout.n, layout.m, z.shape[2]) for z in zs]
         self._levels = list(map(LevelRows, zs, groups, (len(level.labels) for level in design.levels)))
         self.residual = residual = design.residual and own_residual(design.residual.take(rows))
         self._serial, visits = None, np.zeros((len(rows), 2))
         if residual is not None:
-            times, gaps = np.unique(residual.visit), _gaps(design, slab)
+            times, gaps = np.unique(residual.visit), _gaps(design, chunk)
             schedule = Schedule(times, gaps.to_numpy() if len(gaps) else np.diff(times))
             self._serial = Serial(residual.form.build(schedule), residual.n_variants)
             self._gap_ratios = gaps.groupby(level=0).median().to_numpy() / gaps.median() if len(gaps) else np.ones(1)
@@ -104,7 +104,7 @@ class DenseBatch(SlabBatch):
         self.objective = Objective(ClusterProfile if tables.clusters else DenseProfile, tables, pattern, reml)
 
     def _placed(self, values: Array, padding: float = 0) -> Array:
-        """(B, n m, ...), from (B, M, ...) values in the slab's places."""
+        """(B, n m, ...), from (B, M, ...) values in the chunk's places."""
         padded = np.concatenate([values, np.full((len(values), 1, *values.shape[2:]), padding)], axis=1)
         if len(self._places) == 1:
             return padded.take(self._places[0], axis=1)
@@ -132,42 +132,42 @@ class DenseSolver:
     has_units: bool = True
 
     @classmethod
-    def taking(cls, design: SeparateDesign, reml: bool) -> "DenseSolver | None":
+    def taking(cls, design: ByResponseDesign, reml: bool) -> "DenseSolver | None":
         return cls(design.rows, reml, size) if (size := _block_size(design)) else None
 
-    def _batches(self, slab: Slab) -> Iterator[tuple[Array, DenseBatch]]:
+    def _batches(self, chunk: ResponseChunk) -> Iterator[tuple[Array, DenseBatch]]:
         """Responses share a batch if they have the same visits and variants, and gaps of about the same size."""
-        seen, gaps = ~np.isnan(slab.y), _gaps(self.design, slab).groupby(level=0).median()
+        seen, gaps = ~np.isnan(chunk.y), _gaps(self.design, chunk).groupby(level=0).median()
         marks = [np.round(np.log2(gaps.to_numpy())) if len(gaps) else np.zeros(len(seen))]
         if (residual := self.design.residual) is not None:
-            for codes in (residual.variant[slab.rows], residual.visit[slab.rows])[: 1 + residual.form.is_planned]:
+            for codes in (residual.variant[chunk.rows], residual.visit[chunk.rows])[: 1 + residual.form.is_planned]:
                 marks += [np.any(seen & (codes == code), axis=1) for code in np.unique(codes)]
         for places in rows_by_group(distinct_rows(np.column_stack(marks))[1]):
-            yield places, DenseBatch(self.design, slab.take(places), self.reml)
+            yield places, DenseBatch(self.design, chunk.take(places), self.reml)
 
-    def solve(self, slab: Slab) -> Solution:
-        solution = Solution.blank(self.design, slab)
-        left = np.flatnonzero(solution.is_fitted & ~has_few_clusters(self.design, slab))
+    def solve(self, chunk: ResponseChunk) -> Solution:
+        solution = Solution.blank(self.design, chunk)
+        left = np.flatnonzero(solution.is_fitted & ~has_few_clusters(self.design, chunk))
         solution.reason[solution.is_fitted] = NOT_CONVERGED
         with np.errstate(all="ignore"):
-            for places, batch in self._batches(slab.take(left)) if len(left) else ():
+            for places, batch in self._batches(chunk.take(left)) if len(left) else ():
                 batch.record(maximize_dense(batch.objective, ~batch.is_suspect()), solution, left[places])
-        return EngineSolver(self.design, self.reml).finish(slab, solution)
+        return EngineSolver(self.design, self.reml).finish(chunk, solution)
 
-    def parts(self, slab: Slab, solution: Solution) -> list[tuple[Array, Part]]:
+    def parts(self, chunk: ResponseChunk, solution: Solution) -> list[tuple[Array, Part]]:
         with np.errstate(all="ignore"):
-            parts = [(places, BatchPart(batch, solution.take(places))) for places, batch in self._batches(slab)]
+            parts = [(places, BatchPart(batch, solution.take(places))) for places, batch in self._batches(chunk)]
         left = np.concatenate([places[np.logical_not(part.is_precise)] for places, part in parts])
         if not len(left) or self.design.is_crossed:  # whose units only a batch has
             return list(parts)
-        shares = (self, np.delete(np.arange(len(slab.y)), left)), (EngineSolver(self.design, self.reml), left)
+        shares = (self, np.delete(np.arange(len(chunk.y)), left)), (EngineSolver(self.design, self.reml), left)
         return [
             (chosen[places], part)
             for solver, chosen in shares
-            for places, part in (solver.parts(slab.take(chosen), solution.take(chosen)) if len(chosen) else ())
+            for places, part in (solver.parts(chunk.take(chosen), solution.take(chosen)) if len(chosen) else ())
         ]
 
-    def refit(self, slab: Slab, solution: Solution, copies: Array) -> Solution:
+    def refit(self, chunk: ResponseChunk, solution: Solution, copies: Array) -> Solution:
         """One response's fits with each subject counted as often as a row of (B, subjects) `copies` says.
 
         The parameters of R keep the meaning that they have in `solution`, from which each search begins. A refit that
@@ -175,9 +175,9 @@ class DenseSolver:
         """
         if len(self.design.levels) > 1:
             raise ValueError("Subjects can be counted more than once only where they are the only grouping factor.")
-        parts, counts = [], np.bincount(slab.group[~np.isnan(slab.y[0])], minlength=copies.shape[1])
+        parts, counts = [], np.bincount(chunk.group[~np.isnan(chunk.y[0])], minlength=copies.shape[1])
         for some in np.array_split(copies, -(-len(copies) // self.block_size)):
-            found = Solution.blank(self.design, repeated := slab.take(np.zeros(len(some), dtype=np.intp)))
+            found = Solution.blank(self.design, repeated := chunk.take(np.zeros(len(some), dtype=np.intp)))
             with np.errstate(all="ignore"):
                 batch = DenseBatch(self.design, repeated, self.reml, some)
                 minima = maximize_dense(batch.objective, ~is_unidentified(batch.objective), batch.points(solution))

@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 
 from meenvelope._typing import Array
 from meenvelope.design import Design
-from meenvelope.design.by_response.cells import Slab
-from meenvelope.design.by_response.container import SeparateDesign, alone, own_rows
+from meenvelope.design.by_response.cells import ResponseChunk
+from meenvelope.design.by_response.container import ByResponseDesign, alone, own_rows
 from meenvelope.design.checks import Checks, Columns
 from meenvelope.design.structure.identification import check_identified
 from meenvelope.design.structure.thin_visits import check_strata
@@ -21,7 +21,7 @@ from meenvelope.estimation.search.newton import CONVERGED, MAX_STEPS
 from meenvelope.fitting.by_response.solution import NOT_CONVERGED, Solution, level_spans
 from meenvelope.fitting.by_response.solvers.protocol import Part
 from meenvelope.fitting.joint.analysis import Analysis
-from meenvelope.fitting.joint.fit import Fitted
+from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.joint.problem import Problem
 from meenvelope.fitting.options import Options
 from meenvelope.fitting.structures import serial_structure
@@ -40,9 +40,11 @@ def _options(reml: bool) -> Options:
     )
 
 
-def fitted_alone(design: Design, slab: Slab, solution: Solution, i: int, reml: bool, name: str = _NAME) -> Fitted:
-    """The slab's response i, as the joint model would hold its fit to that response alone."""
-    own, one = alone(design, slab, i, name, solution.kept[i]), np.ones(1)
+def fitted_alone(
+    design: Design, chunk: ResponseChunk, solution: Solution, i: int, reml: bool, name: str = _NAME
+) -> JointFit:
+    """The chunk's response i, as the joint model would hold its fit to that response alone."""
+    own, one = alone(design, chunk, i, name, solution.kept[i]), np.ones(1)
     serial = serial_structure(own)
     estimate = Estimate(
         u=1,
@@ -56,7 +58,7 @@ def fitted_alone(design: Design, slab: Slab, solution: Solution, i: int, reml: b
         serial=solution.serial[i, : serial.size if serial else 0],
     )
     analysis = Analysis(Problem(own, False), _options(reml), {1: [estimate]}, 1, restricted={1: estimate})
-    return Fitted(analysis, 1, "asymptotic", "satterthwaite")
+    return JointFit(analysis, 1, "asymptotic", "satterthwaite")
 
 
 def _check(design: Design) -> list[str]:
@@ -83,24 +85,24 @@ class EngineSolver:
         self.design, self.reml, self.has_units = design, reml, not design.is_crossed
 
     @classmethod
-    def taking(cls, design: SeparateDesign, reml: bool) -> "EngineSolver":
+    def taking(cls, design: ByResponseDesign, reml: bool) -> "EngineSolver":
         return cls(design.rows, reml)
 
-    def _kept(self, slab: Slab, i: int) -> Array:
+    def _kept(self, chunk: ResponseChunk, i: int) -> Array:
         kept = self.design.kept_columns
-        x = slab.take(np.array([i])).x(self.design)[0, own_rows(slab, i)[0]]
+        x = chunk.take(np.array([i])).x(self.design)[0, own_rows(chunk, i)[0]]
         root, square = triangular_root(x[:, kept]), np.zeros((kept.sum(),) * 2)
         square[: len(root)] = root
         kept[kept.copy()] = independent_columns(square[None])[0]
         return kept
 
-    def solve(self, slab: Slab) -> Solution:
-        solution = Solution.blank(self.design, slab)
+    def solve(self, chunk: ResponseChunk) -> Solution:
+        solution = Solution.blank(self.design, chunk)
         for i in np.flatnonzero(solution.is_fitted).tolist():
-            solution.kept[i] = self._kept(slab, i)
-            design = alone(self.design, slab, i, _NAME, solution.kept[i])
+            solution.kept[i] = self._kept(chunk, i)
+            design = alone(self.design, chunk, i, _NAME, solution.kept[i])
             try:
-                solution.doubt[i] = " ".join(_check(design))
+                solution.remark[i] = " ".join(_check(design))
                 analysis = Analysis.search(Problem(design, False), _options(self.reml))
                 estimate = analysis.estimate(1)
             except ValueError as error:
@@ -121,22 +123,22 @@ class EngineSolver:
             )
         return solution
 
-    def finish(self, slab: Slab, solution: Solution) -> Solution:
+    def finish(self, chunk: ResponseChunk, solution: Solution) -> Solution:
         """Take over the responses that a batched search has left."""
         if len(left := np.flatnonzero(solution.reason == NOT_CONVERGED)):
-            solution.put(left, self.solve(slab.take(left)))
+            solution.put(left, self.solve(chunk.take(left)))
         return solution
 
-    def parts(self, slab: Slab, solution: Solution) -> list[tuple[Array, Part]]:
-        return [(i, _OneResponse(self, slab.take(i), solution.take(i))) for i in np.arange(len(slab.y))[:, None]]
+    def parts(self, chunk: ResponseChunk, solution: Solution) -> list[tuple[Array, Part]]:
+        return [(i, _OneResponse(self, chunk.take(i), solution.take(i))) for i in np.arange(len(chunk.y))[:, None]]
 
 
 class _OneResponse:
     """If it has aliased columns, its last directions are zero."""
 
-    def __init__(self, solver: EngineSolver, slab: Slab, solution: Solution) -> None:
-        self._design, self._rows = solver.design, own_rows(slab, 0)[1]
-        self._fit = fitted_alone(solver.design, slab, solution, 0, solver.reml)
+    def __init__(self, solver: EngineSolver, chunk: ResponseChunk, solution: Solution) -> None:
+        self._design, self._rows = solver.design, own_rows(chunk, 0)[1]
+        self._fit = fitted_alone(solver.design, chunk, solution, 0, solver.reml)
         self._aliased = int(solver.design.kept_columns.sum() - solution.kept.sum())
 
     def _widened(self, values: Array, axes: int = 1) -> Array:

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from meenvelope._typing import Array
-from meenvelope.design.by_response.cells import Slab
-from meenvelope.design.by_response.container import SeparateDesign
+from meenvelope.design.by_response.cells import ResponseChunk
+from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.fitting.by_response.solution import Solution
 from meenvelope.inference.by_response.errors import BatchErrors, BatchUnits
 
@@ -30,26 +30,26 @@ class Solver(Protocol):
     has_units: bool  # whether there are scores and shares. With crossed factors the units are each level's clusters
 
     @classmethod
-    def taking(cls, design: SeparateDesign, reml: bool) -> "Solver | None":
+    def taking(cls, design: ByResponseDesign, reml: bool) -> "Solver | None":
         """None if it leaves the design to a later solver."""
 
-    def solve(self, slab: Slab) -> Solution: ...
+    def solve(self, chunk: ResponseChunk) -> Solution: ...
 
-    def parts(self, slab: Slab, solution: Solution) -> list[tuple[Array, Part]]:
+    def parts(self, chunk: ResponseChunk, solution: Solution) -> list[tuple[Array, Part]]:
         """For fitted responses: each part with the positions of its own."""
 
 
 class Block:
-    """A slab's fitted responses, as one `Part`. Where a part has fewer directions or slopes, the last ones are zero."""
+    """A chunk's fitted responses, as one `Part`. A part's missing directions or slopes are zero."""
 
-    def __init__(self, solver: Solver, slab: Slab, solution: Solution) -> None:
-        self.solver, self.slab, self.solution = solver, slab, solution
-        self._places, self._parts = zip(*solver.parts(slab, solution))
+    def __init__(self, solver: Solver, chunk: ResponseChunk, solution: Solution) -> None:
+        self.solver, self.chunk, self.solution = solver, chunk, solution
+        self._places, self._parts = zip(*solver.parts(chunk, solution))
 
     def _joined(self, found: Iterable[Array]) -> Array:
         if len(arrays := list(found)) == 1:
             return arrays[0]
-        whole = np.zeros((len(self.slab.y), *np.max([one.shape[1:] for one in arrays], axis=0)))
+        whole = np.zeros((len(self.chunk.y), *np.max([one.shape[1:] for one in arrays], axis=0)))
         for places, values in zip(self._places, arrays):
             whole[(places, *map(slice, values.shape[1:]))] = values
         return whole

@@ -5,13 +5,13 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.data.limits import MAX_VISITS
 from meenvelope.design import Design
-from meenvelope.design.by_response.cells import Slab
+from meenvelope.design.by_response.cells import ResponseChunk
 from meenvelope.design.structure.residuals import Residual
 from meenvelope.design.structure.thin_visits import FEW
 from meenvelope.estimation.batched.layout import ranks
 from meenvelope.estimation.batched.search import Objective
-from meenvelope.estimation.batched.small import upper_root
 from meenvelope.estimation.batched.starts import point_at
+from meenvelope.estimation.batched.tiny_matrices import upper_root
 from meenvelope.estimation.linalg import transposed
 from meenvelope.fitting.by_response.solution import count_clusters
 
@@ -19,10 +19,10 @@ _NO_INFORMATION = 1e-9  # for each row, on parameters of about 1: less is roundi
 _FLAT = 1e-9  # of a response's variance: so little left at a visit may be none
 
 
-def has_few_clusters(design: Design, slab: Slab) -> Array:
+def has_few_clusters(design: Design, chunk: ResponseChunk) -> Array:
     """(B,): a level has one cluster, or no fewer than there are rows or clusters inside it."""
-    seen = ~np.isnan(slab.y)
-    counts = [seen.sum(axis=1), *(count_clusters(level.group[slab.rows], seen) for level in design.levels)]
+    seen = ~np.isnan(chunk.y)
+    counts = [seen.sum(axis=1), *(count_clusters(level.group[chunk.rows], seen) for level in design.levels)]
     has_pairs = bool(design.residual and design.residual.kind)
     faults = [(own < 2) | (own >= inside) for inside, own in zip(counts, counts[1:])]
     is_needed = [bool(level.z_names) or (has_pairs and not depth) for depth, level in enumerate(design.levels)]

@@ -18,8 +18,8 @@ from meenvelope.data.sampling import spread_sample
 from meenvelope.data.table import Table
 from meenvelope.design.by_response.cells import indicators
 from meenvelope.estimation.linalg import pieces
+from meenvelope.post.means.grid.dependent import Tie
 from meenvelope.post.means.grid.own_rows import OwnRows
-from meenvelope.post.means.grid.ties import Tie
 from meenvelope.post.means.variables import Variable, Variables
 
 _STEP = 2.0**-17  # of a variable's range: balances rounding against curvature, each near 1e-10

@@ -11,7 +11,7 @@ from scipy import sparse
 from meenvelope._typing import Array
 from meenvelope.design.by_response.baseline import BASELINE
 from meenvelope.design.by_response.cells import StackedCells
-from meenvelope.design.by_response.container import SeparateDesign
+from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.formula.encoder import FormulaEncoder
 from meenvelope.post.means.variables import Variable
 
@@ -62,7 +62,7 @@ class OwnRows:
         return replace(self, members=np.ones((1, len(rows))), strata=strata, baselines=None), rows
 
 
-def own_rows(design: SeparateDesign) -> Iterator[OwnRows]:
+def own_rows(design: ByResponseDesign) -> Iterator[OwnRows]:
     """For runs of the responses, in their order."""
     cells, encoder = design.cells, design.encoder
     if isinstance(cells, StackedCells):

@@ -6,10 +6,10 @@ import numpy as np
 
 from meenvelope._typing import Array
 from meenvelope._wording import distinct_texts, listing
-from meenvelope.design.by_response.container import SeparateDesign
+from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.post.means.grid.averaging import Averages, Roles
+from meenvelope.post.means.grid.dependent import Screen, Tie, find_ties
 from meenvelope.post.means.grid.own_rows import OwnRows, own_rows
-from meenvelope.post.means.grid.ties import Screen, Tie, find_ties
 from meenvelope.post.means.variables import Variable, Variables
 
 WEIGHTS = ("equal", "proportional", "counterfactual")
@@ -67,7 +67,7 @@ class Grid:
         roles = Roles(self._shown, self._others, self._observed, self._ties, self._counted, self._slope)
         return Averages(self._variables, roles, own).rows()
 
-    def rows(self, design: SeparateDesign | None) -> Array:
+    def rows(self, design: ByResponseDesign | None) -> Array:
         """(R, *levels, k): each cell's combination of the terms, or its derivative; NaN without rows to average.
 
         With a `design`, each of its R responses has the grid that its own rows give. Otherwise R is one.

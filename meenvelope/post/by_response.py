@@ -9,7 +9,7 @@ from meenvelope._arguments import check_count
 from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
 from meenvelope.fitting import frames
-from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.by_response.fit import ByResponseFit
 from meenvelope.fitting.structures import level_blocks
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment, by_pvalues
@@ -19,11 +19,11 @@ from meenvelope.post.singular import on_inflated_df
 from meenvelope.post.terms import term_rows
 
 
-def by_response(fits: SeparateFits, values: Array, name: str) -> pd.Series:
+def by_response(fits: ByResponseFit, values: Array, name: str) -> pd.Series:
     return pd.Series(values, frames.responses(fits.design), name=name, copy=True)
 
 
-def status(fits: SeparateFits) -> pd.DataFrame:
+def status(fits: ByResponseFit) -> pd.DataFrame:
     solution = fits.solution
     columns = {
         "rows": solution.n_rows,
@@ -31,12 +31,12 @@ def status(fits: SeparateFits) -> pd.DataFrame:
         "converged": solution.is_fitted,
         "singular": solution.singular,
         "reason": solution.reason,
-        "note": solution.doubt * solution.is_fitted,
+        "note": solution.remark * solution.is_fitted,
     }
     return pd.DataFrame(columns, frames.responses(fits.design).rename("response"), copy=True)
 
 
-def n_variance_parameters(fits: SeparateFits) -> Array:
+def n_variance_parameters(fits: ByResponseFit) -> Array:
     """(r,)."""
     count = 1
     for level, blocks in zip(fits.design.levels, level_blocks(fits.data.rows)):
@@ -45,17 +45,17 @@ def n_variance_parameters(fits: SeparateFits) -> Array:
     return count + np.isfinite(fits.solution.serial).sum(axis=1)
 
 
-def n_parameters(fits: SeparateFits) -> pd.Series:
+def n_parameters(fits: ByResponseFit) -> pd.Series:
     counts = fits.solution.kept.sum(axis=1) + n_variance_parameters(fits)
     return by_response(fits, np.where(fits.solution.is_fitted, counts, np.nan), "df_modelwc")
 
 
-def information_criterion(fits: SeparateFits, name: str) -> pd.Series:
+def information_criterion(fits: ByResponseFit, name: str) -> pd.Series:
     price = np.nan if fits.reml else 2 if name == "aic" else np.log(np.maximum(fits.solution.n_rows, 1))
     return (fits.solution.deviance + price * n_parameters(fits)).rename(name)
 
 
-def term_tests(fits: SeparateFits, term: Any, adjust: str, alpha: float = 0.05) -> pd.DataFrame:
+def term_tests(fits: ByResponseFit, term: Any, adjust: str, alpha: float = 0.05) -> pd.DataFrame:
     """A row for each response: a t test if the term has one column, and otherwise an F test of them all."""
     if not isinstance(term, str):
         raise TypeError(f"term must be the name of one term, or of a row of params; got {term!r}.")
@@ -81,7 +81,7 @@ def term_tests(fits: SeparateFits, term: Any, adjust: str, alpha: float = 0.05) 
     return frame
 
 
-def top(fits: SeparateFits, term: Any, n: int | None, adjust: str, alpha: float) -> pd.DataFrame:
+def top(fits: ByResponseFit, term: Any, n: int | None, adjust: str, alpha: float) -> pd.DataFrame:
     count = None if n is None else check_count("n", n, 1)
     frame = term_tests(fits, term, adjust, alpha).dropna(subset="pvalue")
     strength = frame["t" if "t" in frame else "statistic"].abs()  # p-values underflow

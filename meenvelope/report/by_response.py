@@ -7,9 +7,9 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope._wording import count
-from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.by_response.fit import ByResponseFit
 from meenvelope.fitting.frames import few_subjects_note
-from meenvelope.post.by_response.tables import term_tests
+from meenvelope.post.by_response import term_tests
 from meenvelope.post.coefficients import summary_frame
 from meenvelope.post.labels import printed
 from meenvelope.post.means.adjustment import by_pvalues
@@ -31,7 +31,7 @@ def _span(values: Array) -> str:
     return f"{values.min():,}" + f" to {values.max():,}" * bool(np.ptp(values))
 
 
-def facts(fits: SeparateFits) -> dict[str, str]:
+def facts(fits: ByResponseFit) -> dict[str, str]:
     solution, is_fitted = fits.solution, fits.solution.is_fitted
     errors = fits.cov_type if fits.cov_type == "robust" or not fits.correction else str(fits.correction).title()
     found = {
@@ -45,7 +45,7 @@ def facts(fits: SeparateFits) -> dict[str, str]:
     return found | covariances.facts(fits.design)
 
 
-def summarize(fits: SeparateFits, alpha: float, title: str | None, terms: Names, responses: Names) -> Summary:
+def summarize(fits: ByResponseFit, alpha: float, title: str | None, terms: Names, responses: Names) -> Summary:
     design, singular = fits.design, int(fits.solution.singular.sum())
     rows = list(design.x_names) if terms is None else term_columns(design, terms)
     if responses is None and fits.r > _MOST_IN_FULL:
@@ -70,7 +70,7 @@ def summarize(fits: SeparateFits, alpha: float, title: str | None, terms: Names,
     return Summary("Mixed Linear Models, by Response" if title is None else title, facts(fits), sections, notes)
 
 
-def _in_full(fits: SeparateFits, alpha: float, terms: list[str], chosen: Array) -> tuple[list[Section], list[str]]:
+def _in_full(fits: ByResponseFit, alpha: float, terms: list[str], chosen: Array) -> tuple[list[Section], list[str]]:
     design, solution = fits.design, fits.solution
     if not solution.is_fitted[chosen].any():
         fits.require(chosen)
@@ -98,7 +98,7 @@ def _in_full(fits: SeparateFits, alpha: float, terms: list[str], chosen: Array) 
     return sections, [*unadjusted, *few_subjects_note(frame["df"].droplevel("response"))]
 
 
-def _overview(fits: SeparateFits, alpha: float, terms: Names) -> tuple[list[Section], list[str]]:
+def _overview(fits: ByResponseFit, alpha: float, terms: Names) -> tuple[list[Section], list[str]]:
     design, cells = fits.design, {}
     every = [term for term in design.terms if term != "Intercept"] or list(design.terms)
     shown = every[:_MOST_TERMS] if terms is None else [terms] if isinstance(terms, str) else list(terms)

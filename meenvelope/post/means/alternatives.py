@@ -32,7 +32,7 @@ def by_response(estimates: Estimates, given: Any, argument: str) -> list[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Sides:
+class Alternatives:
     """For tests that are not two-sided."""
 
     alternatives: list[str]  # by response
@@ -40,7 +40,7 @@ class Sides:
     margins: Array  # (r,): their sizes on the fitted scale
 
     @classmethod
-    def of(cls, estimates: Estimates, alternative: Any, margin: Any) -> "Sides | None":
+    def of(cls, estimates: Estimates, alternative: Any, margin: Any) -> "Alternatives | None":
         names = [_STATSMODELS.get(str(one), one) for one in by_response(estimates, alternative, "alternative")]
         kinds = {check_choice("alternative", one, _SIGNS) for one in names}
         if kinds == {"two-sided"}:

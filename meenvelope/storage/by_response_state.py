@@ -40,12 +40,12 @@ from meenvelope._typing import Array
 from meenvelope.design import Design
 from meenvelope.design.by_response.baseline import Baselines
 from meenvelope.design.by_response.cells import Cells, StackedCells, WideCells
-from meenvelope.design.by_response.container import SeparateDesign
+from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.design.by_response.matrix import WideMatrix
 from meenvelope.estimation.linalg import pieces
-from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.by_response.fit import ByResponseFit
 from meenvelope.fitting.by_response.solution import Solution
-from meenvelope.fitting.by_response.state import check_separate_errors
+from meenvelope.fitting.by_response.state import check_response_errors
 from meenvelope.fitting.structures import serial_structure
 from meenvelope.inference.shrinkage.shrunken import Shrunken, TermAxes
 from meenvelope.storage import fields
@@ -88,7 +88,7 @@ def _write_wide(cells: WideCells, packer: Packer, arrays: dict[str, Any]) -> dic
 
 
 def _write_solution(solution: Solution, packer: Packer) -> dict[str, Any]:
-    texts = {"reason": solution.reason, "doubt": solution.doubt}
+    texts = {"reason": solution.reason, "doubt": solution.remark}
     return _packed(
         packer,
         params=solution.params,
@@ -114,7 +114,7 @@ def _write_shrunken(part: Shrunken, packer: Packer) -> dict[str, Any]:
     )
 
 
-def write_separate(fits: SeparateFits) -> tuple[dict[str, Any], dict[str, Any]]:
+def write_by_response(fits: ByResponseFit) -> tuple[dict[str, Any], dict[str, Any]]:
     data, cells, packer = fits.data, fits.data.cells, Packer()
     design, design_arrays = write_design(data.rows)
     arrays: dict[str, Any] = {f"design/{name}": values for name, values in design_arrays.items()}
@@ -208,7 +208,7 @@ def _read_solution(entry: Mapping[str, Any], unpacker: Unpacker, design: Design,
         n_subjects=numbers("n_subjects", kind="i"),
         singular=numbers("singular", kind="b"),
         reason=texts("reason"),
-        doubt=texts("doubt"),
+        remark=texts("doubt"),
     )
     fitted = solution.take(solution.is_fitted)
     is_finite = all(np.isfinite(one).all() for one in (fitted.params, fitted.roots, fitted.spread, fitted.deviance))
@@ -236,15 +236,15 @@ def _within(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
     return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
 
 
-def read_separate(meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> SeparateFits:
+def read_by_response(meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> ByResponseFit:
     meta, unpacker = meta["separate"], Unpacker(_within("fit/", arrays))
-    rows = read_design(meta["design"], _within("design/", arrays), is_separate=True)
+    rows = read_design(meta["design"], _within("design/", arrays), is_by_response=True)
     cells = _read_cells(meta, arrays, unpacker, len(rows.y))
     if meta["weight_columns"] is not None:
         columns = np.array(fields.strings("weight_columns", meta["weight_columns"], distinct=False), dtype=object)
         cells = replace(cells, weight_columns=columns.reshape(len(cells.names)))
     codes = {fields.of_type("codes", name, str): fields.of_type("codes", code, str) for name, code in meta["codes"]}
-    data = SeparateDesign(
+    data = ByResponseDesign(
         rows,
         cells,
         fields.of_type("formula", meta["formula"], str),
@@ -254,8 +254,8 @@ def read_separate(meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> Separ
         tuple(fields.integer("emptied", j, 0, len(cells.names) - 1) for j in meta["emptied"]),
     )
     reml = check_flag("reml", meta["reml"])
-    cov_type, correction = check_separate_errors(meta["cov_type"], meta["correction"], reml)
+    cov_type, correction = check_response_errors(meta["cov_type"], meta["correction"], reml)
     solution = _read_solution(meta["solution"], unpacker, rows, len(cells.names))
-    fits = SeparateFits(data, solution, reml, cov_type, correction, check_jobs(meta["n_jobs"]))
+    fits = ByResponseFit(data, solution, reml, cov_type, correction, check_jobs(meta["n_jobs"]))
     fits.shrunken.update({key: _read_shrunken(entry, unpacker, fits.r) for key, entry in meta["shrunken"].items()})
     return fits

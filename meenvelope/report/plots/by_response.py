@@ -10,10 +10,10 @@ from meenvelope._typing import Array
 from meenvelope.data.labels import factorize
 from meenvelope.design.by_response.baseline import BASELINE
 from meenvelope.design.by_response.container import own_rows
-from meenvelope.fitting.by_response.fit import SeparateFits
-from meenvelope.fitting.protocol import AnyFit
+from meenvelope.fitting.by_response.fit import ByResponseFit
+from meenvelope.fitting.protocol import Fit
 from meenvelope.inference.contrasts import critical_value
-from meenvelope.post.by_response.tables import term_tests
+from meenvelope.post.by_response import term_tests
 from meenvelope.post.labels import printed
 from meenvelope.post.means.estimates import Axis, marginal, over_observed
 from meenvelope.post.means.variables import Variables
@@ -25,7 +25,7 @@ _MOST_BARS = 30  # responses that are shown one by one
 
 
 def volcano(
-    fits: SeparateFits, term: str, adjust: str, alpha: float, scale: str, n_labels: int, ax: Axes | None
+    fits: ByResponseFit, term: str, adjust: str, alpha: float, scale: str, n_labels: int, ax: Axes | None
 ) -> Figure:
     frame = term_tests(fits, term, adjust, alpha)
     if "coef" not in frame:
@@ -51,7 +51,7 @@ def volcano(
     return figure
 
 
-def pvalues(fits: SeparateFits, terms: Names, ax: Any) -> Figure:
+def pvalues(fits: ByResponseFit, terms: Names, ax: Any) -> Figure:
     design = fits.design
     shown = [term for term in design.terms if term != "Intercept"] if terms is None else as_list(terms, "term")
     found = {term: term_tests(fits, term, "none")["pvalue"].dropna() for term in shown or design.terms}
@@ -65,7 +65,7 @@ def pvalues(fits: SeparateFits, terms: Names, ax: Any) -> Figure:
     return figure
 
 
-def fractions(fitted: AnyFit, responses: Names, ax: Axes | None) -> Figure:
+def fractions(fitted: Fit, responses: Names, ax: Axes | None) -> Figure:
     shares = variance_fractions(fitted).iloc[response_positions(fitted.design, responses)].dropna()
     names = [label(printed(name), 20) for name in shares.columns]
     if len(shares) > _MOST_BARS:
@@ -95,18 +95,18 @@ def _places(column: pd.Series, axis: Axis, is_numeric: bool) -> Array:
 
 
 def one_response(
-    fits: SeparateFits, response: str, x: str | None, by: str | None, alpha: float, ax: Axes | None
+    fits: ByResponseFit, response: str, x: str | None, by: str | None, alpha: float, ax: Axes | None
 ) -> Figure:
     fits.require(chosen := response_positions(fits.design, [response]))
-    variables, slab = Variables(fits.design), fits.data.slab(chosen)
+    variables, chunk = Variables(fits.design), fits.data.chunk(chosen)
     if not variables.all:
         raise ValueError("The model has no predictor to plot the response against.")
     time = fits.design.sources.columns.get("time")
     x = variables.find([x], "x")[0] if x is not None else time if time in variables.all else next(iter(variables.all))
-    (places, rows), along = own_rows(slab, 0), variables.all[str(x)]
+    (places, rows), along = own_rows(chunk, 0), variables.all[str(x)]
     column, is_curve = along.column.iloc[rows], along.codes is None
-    if x == BASELINE and slab.own is not None and slab.own.baselines is not None:
-        column = pd.Series(slab.own.baselines[0, rows])
+    if x == BASELINE and chunk.own is not None and chunk.own.baselines is not None:
+        column = pd.Series(chunk.own.baselines[0, rows])
     means = over_observed(marginal(fits, [x], None if by is None else [by], None, "equal"), [str(x)])
     *lines, axis = means.axes
     if lines and variables.all[lines[0].name].codes is None:
@@ -122,7 +122,7 @@ def one_response(
         _places(variables.all[lines[0].name].column.iloc[rows], lines[0], False) if lines else np.zeros(len(rows), int)
     )
     figure, (panel,) = panels(ax, size=(6, 4))
-    points = pd.DataFrame({"x": seen, "y": slab.y[0, places], "subject": slab.group[places], "colour": colours})
+    points = pd.DataFrame({"x": seen, "y": chunk.y[0, places], "subject": chunk.group[places], "colour": colours})
     for (colour, _), own in points.sort_values("x", kind="stable").groupby(["colour", "subject"]):
         panel.plot(own["x"], own["y"], ".-", color=f"C{colour % 10}", alpha=0.25, linewidth=0.6, markersize=3)
     order = np.argsort(ticks)

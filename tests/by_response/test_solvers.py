@@ -81,7 +81,7 @@ def by_batch(*arguments, **options):
 
 
 def block_of(fits, solver=None):
-    return Block(solver or fits.solver, fits.data.slab(np.arange(fits.r)), fits.solution)
+    return Block(solver or fits.solver, fits.data.chunk(np.arange(fits.r)), fits.solution)
 
 
 def assert_close(ours, theirs, tolerance=1e-4):
@@ -90,7 +90,7 @@ def assert_close(ours, theirs, tolerance=1e-4):
 
 def assert_same_estimates(ours, theirs):
     np.testing.assert_allclose(ours.deviance, theirs.deviance, atol=1e-6, rtol=0)
-    for name in ("kept", "singular", "n_rows", "n_subjects", "reason", "doubt"):
+    for name in ("kept", "singular", "n_rows", "n_subjects", "reason", "remark"):
         np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name))
     assert_close(ours.params, theirs.params)
     assert_close(ours.spread, theirs.spread)
@@ -201,7 +201,7 @@ def test_reasons_and_doubts_are_the_engines(kind):
     given = f"~ visit + age {bars}", data.assign(**faulty)
     ours, theirs = (one(*given, responses="y*", **options).solution for one in (fit, by_engine))
     assert list(ours.reason) == list(theirs.reason)
-    assert list(ours.doubt) == list(theirs.doubt)
+    assert list(ours.remark) == list(theirs.remark)
     assert ours.is_fitted[:2].all()
     assert np.count_nonzero(ours.reason) >= 2
 
@@ -255,7 +255,7 @@ def test_copies_of_subjects_equal_refits(kind):
     copies[0, 0], copies[1, 7], copies[2] = 0, 0, np.random.default_rng(0).multinomial(59, np.full(60, 1 / 60))
     copies[2, 0] += 1
     fits = by_batch(formula, data, **options)
-    found = fits.solver.refit(fits.data.slab(np.array([0])), fits.solution, copies)
+    found = fits.solver.refit(fits.data.chunk(np.array([0])), fits.solution, copies)
     assert found.kept.all(axis=1).tolist() == [False, True, True]
     for i, counts in enumerate(copies):
         drawn = [data[data["id"] == one].assign(id=new) for new, one in enumerate(np.repeat(np.arange(60), counts))]

@@ -7,16 +7,16 @@ import pandas as pd
 
 from meenvelope._arguments import check_fraction
 from meenvelope.fitting.by_response import hypotheses
-from meenvelope.fitting.by_response.fit import SeparateFits
+from meenvelope.fitting.by_response.fit import ByResponseFit
 from meenvelope.fitting.by_response.variances import one_below_another
 from meenvelope.fitting.joint.variances import cov_time, residual_params
 from meenvelope.fitting.request import SUBJECT, Request
-from meenvelope.post.by_response import tables
+from meenvelope.post import by_response as response_tables
 from meenvelope.post.comparing.structures import ratio_tests
 from meenvelope.post.labels import labelled
 from meenvelope.post.names import response_positions
 from meenvelope.post.shrinkage import Shrinkage
-from meenvelope.report.separate import summarize
+from meenvelope.report.by_response import summarize
 from meenvelope.report.summary import Summary
 from meenvelope.results.base import Model, Results
 from meenvelope.results.level import LevelResults
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class MultiMixedLMResults(Results[Model, SeparateFits]):
+class MultiMixedLMResults(Results[Model, ByResponseFit]):
     """A fitted mixed model for each response, made by ``MultiMixedLM.fit``.
 
     A response that could not be fitted is NaN in every table, and `status` says why. Standard errors are computed
@@ -50,7 +50,7 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         The columns are its ``rows`` and ``subjects``; whether it ``converged``; whether its random-effect covariance
         is ``singular``, which is a valid maximum; the ``reason`` if it was not fitted; and a ``note`` on any doubt.
         """
-        return tables.status(self._fitted)
+        return response_tables.status(self._fitted)
 
     @property
     def converged(self) -> bool:
@@ -65,27 +65,27 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
     @property
     def llf(self) -> pd.Series:
         """Each response's log-likelihood; the restricted one if ``reml``."""
-        return tables.by_response(self._fitted, -self._fitted.solution.deviance / 2, "llf")
+        return response_tables.by_response(self._fitted, -self._fitted.solution.deviance / 2, "llf")
 
     @property
     def df_modelwc(self) -> pd.Series:
         """Each response's number of parameters, variances included."""
-        return tables.n_parameters(self._fitted)
+        return response_tables.n_parameters(self._fitted)
 
     @property
     def aic(self) -> pd.Series:
         """Akaike's criterion for each response. NaN under REML, as in MixedLM."""
-        return tables.information_criterion(self._fitted, "aic")
+        return response_tables.information_criterion(self._fitted, "aic")
 
     @property
     def bic(self) -> pd.Series:
         """The Bayesian criterion, with the log of each response's number of rows. NaN under REML, as in MixedLM."""
-        return tables.information_criterion(self._fitted, "bic")
+        return response_tables.information_criterion(self._fitted, "bic")
 
     @property
     def scale(self) -> pd.Series:
         """Each response's residual variance; where that varies, at its first visit and level, and a weight of 1."""
-        return tables.by_response(self._fitted, self._fitted.solution.spread**2, "scale")
+        return response_tables.by_response(self._fitted, self._fitted.solution.spread**2, "scale")
 
     @property
     def cov_time(self) -> pd.DataFrame | None:
@@ -175,7 +175,7 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
             Indexed by response, with the columns of `summary_frame` and ``pvalue_adj``. An F test has
             ``statistic``, ``df_constraint`` and ``df_denom`` instead of an estimate.
         """
-        return tables.top(self._fitted, term, n, adjust, alpha)
+        return response_tables.top(self._fitted, term, n, adjust, alpha)
 
     def envelope(self, terms: str | Sequence[str] | None = None, rng: Any = 0) -> MultiEnvelopeResults:
         """Another name for `shrink`, which gives what a file of format version 3 holds as it was saved.
@@ -327,10 +327,10 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         -------
         matplotlib.figure.Figure
         """
-        from meenvelope.report.plots import separate
+        from meenvelope.report.plots import by_response
 
         with labelled(labels, self._fitted.design):
-            return separate.volcano(self._fitted, term, adjust, alpha, scale, n_labels, ax)
+            return by_response.volcano(self._fitted, term, adjust, alpha, scale, n_labels, ax)
 
     def plot_pvalues(
         self, terms: str | Sequence[str] | None = None, *, ax: Any = None, labels: Mapping[Any, Any] | None = None
@@ -350,10 +350,10 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         -------
         matplotlib.figure.Figure
         """
-        from meenvelope.report.plots import separate
+        from meenvelope.report.plots import by_response
 
         with labelled(labels, self._fitted.design):
-            return separate.pvalues(self._fitted, terms, ax)
+            return by_response.pvalues(self._fitted, terms, ax)
 
     def plot_response(
         self,
@@ -384,7 +384,7 @@ class MultiMixedLMResults(Results[Model, SeparateFits]):
         -------
         matplotlib.figure.Figure
         """
-        from meenvelope.report.plots import separate
+        from meenvelope.report.plots import by_response
 
         with labelled(labels, self._fitted.design):
-            return separate.one_response(self._fitted, response, x, by, alpha, ax)
+            return by_response.one_response(self._fitted, response, x, by, alpha, ax)

@@ -1,1 +1,0 @@
-"""What follows a fit of each response by itself, where that differs from the joint model."""
