@@ -18,13 +18,12 @@ from meenvelope._warnings import (
 from meenvelope.estimation.estimate import OptimizerRecord
 from meenvelope.model import MixedEnvelope, MultiMixedLM, ResponseEnvelope, load
 from meenvelope.report.summary import Summary
-from meenvelope.results.anova import AnovaResults
 from meenvelope.results.bootstrap import BootstrapResults
 from meenvelope.results.by_response import MultiMixedLMResults
 from meenvelope.results.envelope import EnvelopeResults
 from meenvelope.results.influence import InfluenceResults
 from meenvelope.results.level import LevelResults
-from meenvelope.results.means import MarginalContrasts, MarginalMeans
+from meenvelope.results.means import AnovaResults, MarginalContrasts, MarginalMeans
 from meenvelope.results.prediction import PredictionResults
 from meenvelope.results.shrunken import MultiEnvelopeResults
 

@@ -4,8 +4,8 @@ import dense
 import numpy as np
 from numpy.testing import assert_allclose
 
+from meenvelope.estimation.likelihood.curvature import observed_hessian
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.likelihood.hessian import observed_hessian
 
 
 def check_derivatives(data, chart, away):

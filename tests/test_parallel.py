@@ -13,7 +13,7 @@ from studies import model_of
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from meenvelope import DataWarning, MultiMixedLM
-from meenvelope._parallel import progress, run_tasks, single_threaded, tasks, threads
+from meenvelope._parallel import run_tasks, single_threaded, tasks, threads
 from meenvelope.fitting.joint import analysis
 from meenvelope.inference.resampling import refit
 from meenvelope.simulation import run_study, simulate, simulate_wide
@@ -188,7 +188,7 @@ class Notebook(io.StringIO):
     [(Terminal, "", True), (Notebook, "", True), (io.StringIO, "", False), (Terminal, "1", False)],
 )
 def test_a_bar_shows_only_where_it_is_watched(monkeypatch, stream, disabled, shown):
-    monkeypatch.setattr(progress, "_BAR_DELAY", 0)
+    monkeypatch.setattr(tasks, "_BAR_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setenv("TQDM_DISABLE", disabled)
     run_tasks(abs, range(3), 1, "counting")
@@ -199,7 +199,7 @@ def test_a_program_without_a_console():
     code = """
 import sys
 from meenvelope._parallel import progress, run_tasks, tasks
-progress._BAR_DELAY = tasks._WORTH_WORKERS = tasks._TRIAL_SECONDS = 0
+tasks._BAR_DELAY = tasks._WORTH_WORKERS = tasks._TRIAL_SECONDS = 0
 sys.stdout = sys.stderr = None
 print(run_tasks(abs, range(-3, 0), 2, "counting"), sys.stderr, file=sys.__stdout__)
 """

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from meenvelope._parallel.shared import SharedSetting
+from meenvelope._parallel.threads import SharedSetting
 from meenvelope._warnings import MeenvelopeWarning, warn
 
 _IMPORT = uuid.uuid4()  # with the process id, tells processes apart across machines and forks

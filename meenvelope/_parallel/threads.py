@@ -1,18 +1,60 @@
-"""Holding BLAS to one thread, and giving it its threads back."""
+"""Settings of the whole process that a loop holds: BLAS on one thread, and the allocator."""
 
-from collections.abc import Iterator, Sequence
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads scipy's BLAS before the controller looks for libraries)
 from threadpoolctl import ThreadpoolController
 
-from meenvelope._parallel.memory import retain_freed_memory
-from meenvelope._parallel.shared import SharedSetting
-
+_RETAINED_BYTES = 2**24  # more than one evaluation frees, and within the 32 MB that glibc heeds
 _limits_each_thread: dict[Any, bool] = {}  # by library: MKL and OpenMP builds may, other OpenBLAS builds do not
+
+
+class SharedSetting:
+    """The first to come enters the context, and the last to go leaves it.
+
+    If each entered its own, a latecomer would take the changed state for the original one, and restore that.
+    """
+
+    def __init__(self, context: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._context = context
+        self._stack = ExitStack()
+        self._users = 0
+        self._new_lock()
+        if hasattr(os, "register_at_fork"):  # the thread that holds the lock does not exist in the child
+            os.register_at_fork(after_in_child=self._new_lock)
+
+    def _new_lock(self) -> None:
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._stack.enter_context(self._context())
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._stack.close()
+
+
+@cache
+def retain_freed_memory() -> None:
+    """glibc hands free memory back beyond twice the largest block that it has seen freed. So show it a large one.
+
+    The block is never touched. Without it, a fresh process can spend half of each evaluation on page faults.
+    """
+    np.empty(_RETAINED_BYTES, dtype=np.uint8)
 
 
 @cache

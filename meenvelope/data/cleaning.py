@@ -14,8 +14,7 @@ from pandas.api.types import infer_dtype
 
 from meenvelope._typing import Array
 from meenvelope._wording import show
-from meenvelope.data.readers import XPORT_ZERO, plain_value
-from meenvelope.data.text import explain_labelled, explain_text
+from meenvelope.data.text import XPORT_ZERO, explain_labelled, explain_text, plain_value
 
 _NUMBERS = (numbers.Real, Decimal)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from meenvelope._typing import Array
 from meenvelope._wording import distinct_texts
 from meenvelope.data.cleaning import clean_column, distinct_values, is_text
-from meenvelope.data.readers import decoded
+from meenvelope.data.text import decoded
 
 
 def as_index(values: list) -> pd.Index:

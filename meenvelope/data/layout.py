@@ -8,7 +8,7 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope._wording import listing, show
-from meenvelope.data.readers import decoded
+from meenvelope.data.text import decoded
 
 MERGE_ROWS = (
     "merge the rows that share a subject and a time, as with data.groupby(['id', 'time'], as_index=False).first()"

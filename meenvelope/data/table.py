@@ -14,7 +14,7 @@ from meenvelope._typing import Array
 from meenvelope._wording import listing, show, suggest
 from meenvelope.data.alignment import by_position, match_rows
 from meenvelope.data.layout import explain_name_in_cells, explain_shift, explain_wide
-from meenvelope.data.readers import decoded
+from meenvelope.data.text import decoded
 
 
 def plain_name(name: Hashable) -> str:

@@ -1,14 +1,17 @@
-"""Recognising text that was probably meant as something else."""
+"""Recognising text that was probably meant as something else, and undoing what readers of SAS and Stata files leave."""
 
 import re
 import unicodedata
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from meenvelope._typing import Array
 from meenvelope._wording import count, listing, show
 
+XPORT_ZERO = 16.0**-65  # what pd.read_sas makes of every 0 in a transport file
 _PLAIN_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _DECIMAL_COMMA = r"\s*[-+]?[\d. ]*,\d+(?:[eE][-+]?\d+)?\s*"
 _THOUSANDS = r"\s*[-+]?\d{1,3}(?:,\d{3})+(?:\.\d*)?\s*"
@@ -19,6 +22,28 @@ _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\s\x00-\x1f\u200b-\u200f\ufeff]+|\.\s*$")
 ALIKE = "only in case or spaces, or in how they are typed"
 _MISSING_MARK = r"(?i)\s*(?:\.[a-z_]?|\?+|--+|n/a|na|nan|null|<na>|#n/a|#(?:div/0|null|num|ref|value)!|#name\?)\s*"
 _FACTOR_LEVELS = 12  # a factor that is coded by numbers seldom has more levels than a year has months
+
+
+def decoded(value: Any) -> Any:
+    """Return a byte string as text, and any other value as it is."""
+    if not isinstance(value, (bytes, bytearray)):
+        return value
+    for encoding in ("utf-8", "cp1252"):  # SAS's two usual encodings
+        try:
+            return value.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return value.decode("latin-1")
+
+
+def plain_value(value: Any) -> Any:
+    """Return what a cell stands for: text for bytes, NaN for a missing-value object or a blank."""
+    value = decoded(value)
+    if isinstance(value, str):
+        return value if value.strip() else np.nan
+    if isinstance(value, StataMissingValue) or value is np.ma.masked:
+        return np.nan
+    return 0.0 if isinstance(value, float) and value == XPORT_ZERO else value
 
 
 def _matching(distinct: pd.Series, pattern: str) -> pd.Series:

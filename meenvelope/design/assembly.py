@@ -36,7 +36,7 @@ from meenvelope.design.structure.identification import check_identified, check_l
 from meenvelope.design.structure.levels import RE_STRUCTURES, Level, are_crossed
 from meenvelope.design.structure.residuals import Residual, doubts_about_steps, read_residual, read_weights
 from meenvelope.design.structure.thin_visits import check_cohorts, check_strata
-from meenvelope.formula.random_coding import GroupColumns
+from meenvelope.formula.terms import GroupColumns
 from meenvelope.over_time import FORMS, RESIDUALS
 
 

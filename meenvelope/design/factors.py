@@ -1,12 +1,17 @@
 """Doubts about a formula's factors: numbers that were read as labels, and contrasts that may mean something else."""
 
+from collections.abc import Callable
 from functools import partial
+from numbers import Integral
 
+import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
+from meenvelope._wording import show
 from meenvelope.data.cleaning import clean_column, is_text, why_not_numeric
 from meenvelope.data.labels import factorize, sort_order
+from meenvelope.data.order import NUMBER, order_in_use, read_order
 from meenvelope.data.text import (
     doubt_about_numbers,
     doubts_about_marks,
@@ -14,9 +19,65 @@ from meenvelope.data.text import (
     looks_labelled,
     looks_numeric,
 )
-from meenvelope.formula.contrasts import check_contrast
 from meenvelope.formula.encoder import Training
 from meenvelope.formula.operands import Frame, Operand
+from meenvelope.formula.patsy_adapter import describe_contrast
+
+# The fewest levels at which the columns' names no longer show what the order was taken to be.
+_ORDER_MATTERS = {"Poly": 2, "Diff": 2, "Helmert": 3, "ContrastMatrix": 3}
+
+
+def check_contrast(operand: Operand, all_levels: Callable[[], pd.Index]) -> tuple[list[str], list[str]]:
+    """Return notes and doubts, or refuse. `all_levels` gives the levels as they were before any row was dropped."""
+    levels = operand.levels
+    if levels is None or operand.contrast is None:
+        return [], []
+    kind, arguments = describe_contrast(operand.contrast)
+    in_use = order_in_use(levels)
+    chosen = arguments.get("reference", arguments.get("omit"))
+    if isinstance(chosen, Integral) and chosen not in levels.tolist():
+        return [], _doubts_about_position(operand.name, int(chosen), levels, all_levels, in_use)
+    if len(levels) >= _ORDER_MATTERS.get(kind, np.inf) and _order_is_doubtful(operand, levels):
+        return [], [
+            f"{operand.name!r} depends on the order of its levels, which is only alphabetical. {in_use} Give the "
+            "order that is meant with levels=[...] inside C(), or with an ordered pd.Categorical."
+        ]
+    if kind != "Poly" or arguments["scores"] is not None:
+        return [], []
+    spaced = f"{operand.name!r} takes its levels to be equally spaced. {in_use} For other steps, write Poly([...])."
+    positions = np.flatnonzero(all_levels().isin(levels))
+    if len(positions) and np.ptp(positions) >= len(positions):
+        return [], [f"A level between the others has no rows, and {spaced}"]
+    is_uneven = levels.dtype.kind in "iuf" and not np.allclose(np.diff(levels), levels[1] - levels[0], atol=0)
+    return [spaced] if is_uneven else [], []
+
+
+def _doubts_about_position(
+    name: str, position: int, levels: pd.Index, all_levels: Callable[[], pd.Index], in_use: str
+) -> list[str]:
+    """patsy reads an integer that is not a level as a position among the levels."""
+    as_numbers = pd.to_numeric(pd.Series(levels.astype(str)), errors="coerce")
+    if as_numbers.notna().any():
+        is_an_end = position in (0, -1) and position not in as_numbers.tolist()
+        if not is_an_end or position in all_levels().tolist():
+            raise ValueError(
+                f"{name!r} names the level {position}, which no row in use has. {in_use} Name one of them, "
+                f"such as {show(levels[0])}."
+            )
+    elif not any(NUMBER.search(level) for level in levels if isinstance(level, str)) and len(all_levels()) <= len(
+        levels
+    ):
+        return []
+    if not -len(levels) <= position < len(levels):
+        return []  # patsy refuses it
+    return [
+        f"In {name!r}, {position} is not a level, so it is read as a position and picks {show(levels[position])}. "
+        f"{in_use} Name the level that is meant."
+    ]
+
+
+def _order_is_doubtful(operand: Operand, levels: pd.Index) -> bool:
+    return operand.order != "listed" and read_order(levels, operand.order == "ordered").is_doubtful
 
 
 def check_factors(training: Training, raw: Frame, kept: Array) -> tuple[list[str], list[str]]:

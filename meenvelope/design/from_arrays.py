@@ -18,7 +18,7 @@ from meenvelope.design.checks import Columns
 from meenvelope.design.container import Design
 from meenvelope.design.new_rows import Sources
 from meenvelope.design.structure.grouping import Factor, Grouping
-from meenvelope.formula.random_coding import GroupColumns
+from meenvelope.formula.terms import GroupColumns
 from meenvelope.over_time import PLANNED
 
 

@@ -20,8 +20,7 @@ from meenvelope.design.container import Design
 from meenvelope.design.empty_cells import aliased_columns, empty_random_cell
 from meenvelope.design.factors import check_factors
 from meenvelope.design.new_rows import Sources
-from meenvelope.design.structure.from_bars import read_grouping, subject_terms
-from meenvelope.design.structure.grouping import Grouping
+from meenvelope.design.structure.grouping import Grouping, read_grouping, subject_terms
 from meenvelope.formula.encoder import FormulaEncoder, Training, columns_of, compile_operands, refuse_covariance_terms
 from meenvelope.formula.namespace import Expression, Scope
 from meenvelope.formula.operands import Frame, is_missing

@@ -20,13 +20,11 @@ from meenvelope.data.limits import check_size
 from meenvelope.data.table import Table
 from meenvelope.formula.library_names import with_imports
 from meenvelope.formula.namespace import Expression, Scope
-from meenvelope.formula.operands import Frame, Operand
+from meenvelope.formula.operands import Frame, Operand, depends_on_other_rows
 from meenvelope.formula.patsy_adapter import contrast_arguments, make_contrast
 from meenvelope.formula.r_habits import advice_on_covariance
-from meenvelope.formula.random_coding import RandomCoding
-from meenvelope.formula.row_dependence import depends_on_other_rows
 from meenvelope.formula.syntax import Formula, operands_of, parse
-from meenvelope.formula.terms import Coding, least_widths
+from meenvelope.formula.terms import Coding, RandomCoding, least_widths
 
 _DRIFT = 1e-7  # of a column's range: other libraries may round differently, but must not compute something else
 _ROUNDING = 1e-12  # of a column's size, for one whose range is next to nothing

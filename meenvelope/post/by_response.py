@@ -13,10 +13,8 @@ from meenvelope.fitting.by_response.fit import ByResponseFit
 from meenvelope.fitting.structures import level_blocks
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment, by_pvalues
-from meenvelope.post.names import chosen_names, term_columns
-from meenvelope.post.notes import on_means
-from meenvelope.post.singular import on_inflated_df
-from meenvelope.post.terms import term_rows
+from meenvelope.post.names import chosen_names, term_columns, term_rows
+from meenvelope.post.notes import on_inflated_df, on_means
 
 
 def by_response(fits: ByResponseFit, values: Array, name: str) -> pd.Series:

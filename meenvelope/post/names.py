@@ -1,9 +1,10 @@
-"""Finding the terms, responses and variables that a user names, as shown or as typed in the formula."""
+"""Finding the terms, responses and variables that a user names, and what it means to test a term as a whole."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
@@ -68,3 +69,15 @@ def response_names(design: Design, responses: Names) -> list[str]:
 
 def response_positions(design: Design, responses: Names) -> Array:
     return pd.Index(design.response_names).get_indexer(response_names(design, responses))
+
+
+def term_of_means(design: Design) -> str | None:
+    """The term that holds the intercept, as arm does in 0 + arm."""
+    wide = () if "Intercept" in design.terms else (term for term, own in design.terms.items() if len(own) > 1)
+    return next((term for term in wide if np.allclose(design.x[:, design.terms[term]].sum(axis=1), 1)), None)
+
+
+def term_rows(design: Design, term: str) -> Array:
+    """(m, k): the combinations of the coefficients that are zero if the term has no effect."""
+    rows = np.eye(len(design.x_names))[list(design.terms[term])]
+    return rows[1:] - rows[0] if term == term_of_means(design) else rows

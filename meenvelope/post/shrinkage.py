@@ -24,8 +24,7 @@ from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment
 from meenvelope.post.means.alternatives import Alternatives
 from meenvelope.post.means.estimates import Estimates
-from meenvelope.post.names import Names, chosen_names, term_columns
-from meenvelope.post.terms import term_of_means
+from meenvelope.post.names import Names, chosen_names, term_columns, term_of_means
 
 MATERIAL = 0.5  # an axis with at least this chance of an effect is called material
 _LIKELY = 0.5  # an effect with a larger lfsr is no discovery, however sure the others of its list are

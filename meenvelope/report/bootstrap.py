@@ -7,7 +7,7 @@ from meenvelope.fitting.joint.fit import Resampled
 from meenvelope.post.labels import printed
 from meenvelope.post.notes import CONFIRM, fit_notes
 from meenvelope.post.replicates import dimensions, summary_frame
-from meenvelope.report.against_standard import how_much
+from meenvelope.report.conclusion import how_much
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import coefficient_sections
 

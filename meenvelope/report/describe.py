@@ -15,7 +15,7 @@ from meenvelope.fitting.protocol import Fit
 from meenvelope.post.coefficients import summary_frame, where_moved
 from meenvelope.post.names import Names, response_names, term_columns
 from meenvelope.post.notes import fit_notes, on_main_effects
-from meenvelope.post.selection import information_criterion, selection_table
+from meenvelope.post.parameters import information_criterion, selection_table
 from meenvelope.report import by_response, conclusion, covariances, variants
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import coefficient_sections, format_pvalue, selection_section

@@ -7,7 +7,7 @@ import pandas as pd
 from meenvelope._typing import Array
 from meenvelope.fitting.frames import few_subjects_note
 from meenvelope.post.labels import printed, printed_notes
-from meenvelope.post.means import counts
+from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment
 from meenvelope.post.means.effects import Effects
 from meenvelope.post.means.estimates import natural_cells
@@ -69,7 +69,7 @@ def effect_table(
         *(summary_frame(differences, one, alpha) for one in (adjustment.unadjusted, adjustment)),
     ]
     chosen, on_choice = shared.shown_responses(fitted, responses, frames[1]["pvalue"])
-    names, (n, disregarded) = [fitted.design.response_names[j] for j in chosen], counts.in_cells(means)
+    names, (n, disregarded) = [fitted.design.response_names[j] for j in chosen], tables.in_cells(means)
     are_ratios = [name in means.inverses for name in names]
     estimate = "Ratio" if all(are_ratios) else "Estimate" if any(are_ratios) else "Difference"
     headings = estimate, f"{shared.interval_heading(adjustment, alpha)} CI"

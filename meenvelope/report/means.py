@@ -19,7 +19,7 @@ from meenvelope.post.means.estimates import Estimates
 from meenvelope.post.means.tables import on_shown_scale, summary_frame
 from meenvelope.post.names import Names, response_positions
 from meenvelope.post.notes import fit_notes, on_joint_tests
-from meenvelope.report.against_standard import how_much, on_intervals
+from meenvelope.report.conclusion import how_much, on_intervals
 from meenvelope.report.describe import method_facts
 from meenvelope.report.formats.content import Section
 from meenvelope.report.summary import Summary

@@ -5,7 +5,7 @@ import pandas as pd
 from meenvelope.post.comparing.mixedlm import OK, Comparison
 from meenvelope.post.labels import printed
 from meenvelope.post.notes import fit_notes
-from meenvelope.report.against_standard import on_intervals
+from meenvelope.report.conclusion import on_intervals
 from meenvelope.report.formats.content import Section
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import format_fixed, format_numbers, format_pvalue

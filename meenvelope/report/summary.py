@@ -4,6 +4,7 @@ import copy
 import csv
 import io
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,8 +17,8 @@ from meenvelope._replacing import replacing
 from meenvelope.report.formats import escaping, markup
 from meenvelope.report.formats.content import STANDARD_ROW, Content, Section
 from meenvelope.report.formats.longtable import as_longtable
+from meenvelope.report.formats.markup import as_text
 from meenvelope.report.formats.tabulars import as_tabulars
-from meenvelope.report.formats.text import as_text
 
 
 class Summary:
@@ -181,3 +182,14 @@ class Summary:
         output = io.StringIO()
         csv.writer(output, lineterminator="\n").writerows([escaping.spreadsheet(cell) for cell in row] for row in rows)
         return output.getvalue()
+
+
+class Printable(ABC):
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

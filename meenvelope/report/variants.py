@@ -10,7 +10,7 @@ from meenvelope._wording import listing
 from meenvelope.estimation.covariance.variant_chart import FAR_SCALE, log_ratios
 from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.post import parameters
-from meenvelope.post.comparing.common_covariance import common_covariance_test
+from meenvelope.post.comparing.likelihood_ratio import common_covariance_test
 from meenvelope.post.labels import level_name, printed
 from meenvelope.report.formats.content import Section
 from meenvelope.report.tables import format_pvalue, number_section

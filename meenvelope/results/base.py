@@ -25,10 +25,9 @@ from meenvelope.post.variances import variance_fractions
 from meenvelope.report.effects import effect_table
 from meenvelope.report.means import estimates_summary
 from meenvelope.report.summary import Summary
-from meenvelope.results.anova import AnovaResults
 from meenvelope.results.influence import InfluenceResults
 from meenvelope.results.level import LevelResults, depth_of_level
-from meenvelope.results.means import MarginalMeans
+from meenvelope.results.means import AnovaResults, MarginalMeans
 from meenvelope.results.shrunken import MultiEnvelopeResults
 from meenvelope.results.statsmodels_habits import refuse_statsmodels_attribute, refuse_statsmodels_helper
 from meenvelope.storage import archive

@@ -10,9 +10,8 @@ from meenvelope.estimation.estimate import OptimizerRecord
 from meenvelope.fitting.joint import prediction, variances
 from meenvelope.fitting.joint.fit import JointFit, relaxed, resample
 from meenvelope.fitting.request import SUBJECT, Request
-from meenvelope.post import coefficients, parameters, selection
-from meenvelope.post.comparing.common_covariance import common_covariance_test
-from meenvelope.post.comparing.likelihood_ratio import likelihood_ratio_test
+from meenvelope.post import coefficients, parameters
+from meenvelope.post.comparing.likelihood_ratio import common_covariance_test, likelihood_ratio_test
 from meenvelope.post.comparing.mixedlm import compare_mixedlm
 from meenvelope.post.labels import labelled
 from meenvelope.report.describe import summarize
@@ -107,17 +106,17 @@ class EnvelopeResults(Results[Model, JointFit]):
     @property
     def df_modelwc(self) -> int:
         """The number of parameters, covariances included."""
-        return selection.n_parameters(self._fitted)
+        return parameters.n_parameters(self._fitted)
 
     @property
     def aic(self) -> float:
         """Akaike's criterion. NaN under REML, as in MixedLM."""
-        return selection.information_criterion(self._fitted, "aic")
+        return parameters.information_criterion(self._fitted, "aic")
 
     @property
     def bic(self) -> float:
         """The Bayesian criterion, with every parameter and the log of `nobs`. NaN under REML, as in MixedLM."""
-        return selection.information_criterion(self._fitted, "bic")
+        return parameters.information_criterion(self._fitted, "bic")
 
     @property
     def converged(self) -> bool:
@@ -137,7 +136,7 @@ class EnvelopeResults(Results[Model, JointFit]):
         ``weight`` (BIC weights) and, after ``u="cv"``, ``cv`` (the held-out deviance). Large models leave
         a row NaN if that ``u`` cannot win, or if another one was asked for.
         """
-        return selection.selection_table(self._fitted.analysis)
+        return parameters.selection_table(self._fitted.analysis)
 
     # Estimates
 

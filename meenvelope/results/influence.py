@@ -85,7 +85,7 @@ class InfluenceResults:
         -------
         matplotlib.figure.Figure
         """
-        from meenvelope.report.plots import influence
+        from meenvelope.report.plots import data
 
         with labelled(labels, self._deletions.fitted.design):
-            return influence.plot(self._deletions, terms, responses, n_labels, ax)
+            return data.plot(self._deletions, terms, responses, n_labels, ax)

@@ -1,4 +1,4 @@
-"""Marginal means and trends, and their contrasts."""
+"""Marginal means, their contrasts and type III tests: the public names and their documentation."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,11 +10,11 @@ from meenvelope.post.labels import labelled
 from meenvelope.post.means import comparisons, tables
 from meenvelope.post.means.adjustment import Adjustment
 from meenvelope.post.means.alternatives import Alternatives
+from meenvelope.post.means.anova import Anova
 from meenvelope.post.means.estimates import Estimates
 from meenvelope.post.shrinkage import Shrinkage
-from meenvelope.report.means import estimates_summary
-from meenvelope.report.summary import Summary
-from meenvelope.results.printable import Printable
+from meenvelope.report.means import anova_summary, estimates_summary
+from meenvelope.report.summary import Printable, Summary
 from meenvelope.results.shrunken import MultiEnvelopeResults
 
 if TYPE_CHECKING:
@@ -296,3 +296,50 @@ class MarginalContrasts(_Table):
             ``df_denom`` and ``test``, which says whose estimates were tested, or for `MultiMixedLM` how.
         """
         return tables.joint_tests(self._estimates)
+
+
+class AnovaResults(Printable):
+    """Type III tests of the terms, made by ``EnvelopeResults.anova``.
+
+    Printing it, or showing it in a notebook, gives its `summary`.
+    """
+
+    def __init__(self, anova: Anova) -> None:
+        self._anova = anova
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return the tests for each response.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (response, term), with ``statistic`` (F), ``pvalue``, ``df_constraint``, ``df_denom`` and
+            ``test``, which says whose estimates were tested. A term that ``u = 0`` fixes has NaN.
+        """
+        return self._anova.for_each_response()
+
+    def joint_test(self) -> pd.DataFrame:
+        """Test for each term whether it moves any response, as ``wald_test`` does.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term, with the columns of `summary_frame`.
+        """
+        return self._anova.jointly()
+
+    def summary(self, title: str | None = None, *, labels: Mapping[Any, Any] | None = None) -> Summary:
+        """Return the printable tables: the joint tests, and then each response's.
+
+        Parameters
+        ----------
+        title : str, optional
+        labels : dict, optional
+            Printed names and units, as in ``effect_table``.
+
+        Returns
+        -------
+        Summary
+        """
+        with labelled(labels, self._anova.fitted.design):
+            return anova_summary(self._anova, title)

@@ -8,8 +8,7 @@ import pandas as pd
 from meenvelope.post.comparing.mixedlm import Comparison
 from meenvelope.post.labels import labelled
 from meenvelope.report.mixedlm import mixedlm_summary
-from meenvelope.report.summary import Summary
-from meenvelope.results.printable import Printable
+from meenvelope.report.summary import Printable, Summary
 
 
 class MixedLMComparison(Printable):

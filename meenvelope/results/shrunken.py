@@ -9,8 +9,7 @@ from meenvelope._arguments import check_flag
 from meenvelope.post.labels import labelled
 from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.report.shrinkage import summarize
-from meenvelope.report.summary import Summary
-from meenvelope.results.printable import Printable
+from meenvelope.report.summary import Printable, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -189,10 +188,10 @@ class MultiEnvelopeResults(Printable):
         -------
         matplotlib.figure.Figure
         """
-        from meenvelope.report.plots import shrinkage
+        from meenvelope.report.plots import by_response
 
         with labelled(labels, self._shrinkage.estimates.fitted.design):
-            return shrinkage.against_plain(self._shrinkage, terms, level, ax)
+            return by_response.against_plain(self._shrinkage, terms, level, ax)
 
     def plot_axes(
         self, term: str | None = None, *, ax: Any = None, labels: Mapping[Any, Any] | None = None
@@ -211,7 +210,7 @@ class MultiEnvelopeResults(Printable):
         -------
         matplotlib.figure.Figure
         """
-        from meenvelope.report.plots import shrinkage
+        from meenvelope.report.plots import by_response
 
         with labelled(labels, self._shrinkage.estimates.fitted.design):
-            return shrinkage.axes(self._shrinkage, term, ax)
+            return by_response.axes(self._shrinkage, term, ax)

@@ -18,7 +18,7 @@ from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
 from meenvelope.data.dropping import fill_with_means
 from meenvelope.data.limits import check_size
-from meenvelope.data.readers import decoded
+from meenvelope.data.text import decoded
 from meenvelope.design import Design
 from meenvelope.fitting.joint.analysis import Analysis
 from meenvelope.fitting.joint.fit import JointFit

@@ -4,10 +4,11 @@ import contextlib
 import datetime
 import re
 import uuid
+import warnings
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,9 +19,18 @@ from meenvelope.data.limits import MAX_CELLS
 from meenvelope.formula.library_names import Imported
 from meenvelope.formula.patsy_adapter import CONTRASTS, make_contrast
 from meenvelope.storage import fields
-from meenvelope.storage.frequencies import OF_DATES, OF_PERIODS, with_either_name
 from meenvelope.storage.packing import LIBRARIES
 
+Result = TypeVar("Result")
+
+_CLOCK = {"H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+# The old name of each, and the new one.
+OF_PERIODS = _CLOCK | {"A": "Y"}
+OF_DATES = (
+    _CLOCK
+    | {name: f"{name}E" for name in ("M", "BM", "SM", "CBM", "Q", "BQ")}
+    | {"A": "YE", "BA": "BYE", "AS": "YS", "BAS": "BYS", "BH": "bh", "CBH": "cbh"}
+)
 _FROM_TEXT: dict[str, Callable[[Any], Any]] = {
     "float": float,
     "decimal": Decimal,
@@ -30,6 +40,20 @@ _FROM_TEXT: dict[str, Callable[[Any], Any]] = {
     "na": {"NA": pd.NA, "NaT": pd.NaT}.__getitem__,
 }
 _COLLECTIONS = {"list": list, "tuple": tuple, "set": set}
+
+
+def with_either_name(use: Callable[[str], Result], frequency: str, renamed: dict[str, str]) -> Result:
+    """Call `use` with a frequency such as "2H" or "Y-DEC", under the name that this pandas knows."""
+
+    def rename(names: dict[str, str]) -> str:
+        return re.sub("[A-Za-z]+", lambda unit: names.get(unit[0], unit[0]), frequency, count=1)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of names that a later pandas will drop
+        try:
+            return use(rename(renamed))
+        except (TypeError, ValueError):
+            return use(rename({new: old for old, new in renamed.items()}))
 
 
 class Unpacker:

@@ -10,7 +10,7 @@ from trials import fit_trial, said, trial
 
 from meenvelope import MixedEnvelope
 from meenvelope.fitting.joint.analysis import Analysis
-from meenvelope.report.against_standard import ADVICE
+from meenvelope.report.conclusion import ADVICE
 
 
 def csv_rows(summary):

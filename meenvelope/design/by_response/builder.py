@@ -23,7 +23,7 @@ from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.design.by_response.screening import digest_rows, notes_on_baselines
 from meenvelope.design.container import Design
 from meenvelope.design.from_formula import design_and_rows
-from meenvelope.design.structure.from_bars import read_grouping, subject_terms
+from meenvelope.design.structure.grouping import read_grouping, subject_terms
 from meenvelope.formula.namespace import Expression, Scope
 from meenvelope.formula.operands import Frame, Operand
 from meenvelope.formula.syntax import parse

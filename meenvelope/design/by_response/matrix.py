@@ -14,11 +14,10 @@ from meenvelope._typing import Array
 from meenvelope._wording import listing, show, suggest, unique_names
 from meenvelope.data.alignment import Match, by_position, match_rows, refuse_two_orders
 from meenvelope.data.cleaning import clean_column, is_text, parse_numbers, refuse_infinite, require_numbers
-from meenvelope.data.readers import XPORT_ZERO
 from meenvelope.data.table import Table, from_xarray, is_polars
+from meenvelope.data.text import XPORT_ZERO
 from meenvelope.formula.namespace import Scope
-from meenvelope.formula.operands import Frame, Operand
-from meenvelope.formula.row_dependence import depends_on_other_rows
+from meenvelope.formula.operands import Frame, Operand, depends_on_other_rows
 
 _READ_CELLS = 2**21  # at a time, in a pass over all the columns: 16 MB
 _UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")  # what pandas and Polars call a column without a header

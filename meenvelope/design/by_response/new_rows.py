@@ -15,9 +15,8 @@ from meenvelope.data.subjects import read_groups
 from meenvelope.data.table import DerivedTable, Table
 from meenvelope.design.by_response import matrix
 from meenvelope.design.by_response.baseline import BASELINE, baselines, rows_at
-from meenvelope.design.by_response.cells import StackedCells, WideCells, runs
+from meenvelope.design.by_response.cells import OwnColumns, StackedCells, WideCells, runs
 from meenvelope.design.by_response.container import ByResponseDesign
-from meenvelope.design.by_response.own_columns import OwnColumns
 from meenvelope.design.container import Design
 from meenvelope.design.new_rows import NewRows, read_ids
 from meenvelope.formula.encoder import FormulaEncoder

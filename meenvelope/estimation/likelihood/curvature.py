@@ -11,11 +11,12 @@ from functools import lru_cache
 import numpy as np
 
 from meenvelope._typing import Array
+from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.likelihood.crossed.directions import CrossedDirections
 from meenvelope.estimation.likelihood.directions import Directions
 from meenvelope.estimation.likelihood.evaluation import CrossedEvaluation, Evaluation
 from meenvelope.estimation.likelihood.precision import as_pairs, load
-from meenvelope.estimation.linalg import lower_indices, lower_positions, products, transposed
+from meenvelope.estimation.linalg import cholesky_solve, lower_indices, lower_positions, products, transposed
 from meenvelope.estimation.rows.bucket import Bucket, pair_products
 
 
@@ -134,3 +135,52 @@ def _one_level_curvature(evaluation: Evaluation, basis: Array, expected: bool) -
     )
     cross = vector.join(_cross_traces(mean_residual, k, r, r), [_cross_traces(mean_random, k, r, qr)])
     return Curvature(2 * evaluation.information, cross, covariance)
+
+
+@dataclass(frozen=True)
+class JointHessian:
+    """By the free entries of B and the chart's coordinates."""
+
+    cross: Array  # (F, P)
+    chart: Array  # (P, P)
+
+    def profiled(self, evaluation: Evaluation) -> tuple[Array, Array]:
+        """(P, P), with B at its best for each value of the coordinates, and the (F, P) slopes of that best."""
+        slopes = cholesky_solve(evaluation.free_root, self.cross) / -2
+        return self.chart + self.cross.T @ slopes, slopes
+
+
+def mean_jacobian(chart: Chart, evaluation: Evaluation) -> Array:
+    """(kr, tilts): the derivative of B.ravel() by the coordinates that turn the envelope."""
+    return chart.residual.mean_jacobian(evaluation.mean, evaluation.data.p)
+
+
+def first_order(
+    chart: Chart, evaluation: Evaluation, diagonal: Array, expected: bool, rough: bool = False
+) -> JointHessian:
+    """J' H J, which is the whole Hessian in expectation. `diagonal` is as in `Chart.pull`."""
+    second = curvature(evaluation, chart.bases, expected, rough)
+    cross, inner = chart.pull(second.cross, diagonal), chart.pull_both(second.covariance, diagonal)
+    if len(chart.tilts):
+        jacobian = mean_jacobian(chart, evaluation)
+        inner[chart.tilts] += jacobian.T @ cross
+        cross[:, chart.tilts] += second.mean @ jacobian
+        inner[:, chart.tilts] += cross.T @ jacobian
+    return JointHessian(cross[evaluation.free], inner)
+
+
+def observed_hessian(
+    chart: Chart, evaluation: Evaluation, convex_boundary: bool = False, rough: bool = False
+) -> JointHessian:
+    """The whole Hessian.
+
+    Where Σ_b is singular but should grow, the exact Hessian has a saddle. `convex_boundary` turns
+    that curvature upwards, and changes nothing at a maximum of the likelihood. `rough` is as in `curvature`.
+    """
+    joint = first_order(chart, evaluation, chart.jacobian(), expected=False, rough=rough)
+    gradient = evaluation.gradient
+    chart.add_second_order(joint.chart, gradient, convex_boundary)
+    k, p, r = evaluation.data.k, evaluation.data.p, evaluation.data.r
+    if len(chart.tilts):
+        joint.cross[(k - p) * r :, chart.tilts] += chart.residual.with_eta(gradient.mean[k - p :])
+    return joint

@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.chart import Chart
+from meenvelope.estimation.likelihood.curvature import mean_jacobian, observed_hessian
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.likelihood.hessian import mean_jacobian, observed_hessian
 from meenvelope.estimation.likelihood.serial_precision import SerialPrecision
 from meenvelope.estimation.linalg import cholesky_solve
 

@@ -19,7 +19,7 @@ from meenvelope.fitting.by_response.state import ByResponseState
 from meenvelope.fitting.joint.checks import MOST_REFITS, NoRows, drawn, simulated_rows
 from meenvelope.fitting.protocol import ResidualCells
 from meenvelope.fitting.request import Request
-from meenvelope.inference.by_response.deletion import held_changes
+from meenvelope.inference.by_response.influence import held_changes
 
 _MOST_BATCHED_CELLS = 50_000_000  # rows x responses x units
 

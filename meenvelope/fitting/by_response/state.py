@@ -27,8 +27,7 @@ from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.options import check_errors, check_units
 from meenvelope.inference.by_response.errors import BatchErrors, BatchOfOne, plain_errors, robust_errors
 from meenvelope.inference.by_response.influence import Influence
-from meenvelope.inference.contrasts import Coefficients, Contrasts
-from meenvelope.inference.estimability import Estimability
+from meenvelope.inference.contrasts import Coefficients, Contrasts, Estimability
 from meenvelope.inference.shrinkage.evidence import Effects, Evidence
 from meenvelope.inference.shrinkage.shrunken import Shrunken
 

@@ -25,9 +25,8 @@ from meenvelope.fitting.options import WITHOUT_UNITS, Options
 from meenvelope.inference.contrasts import Coefficients
 from meenvelope.inference.errors.asymptotic import asymptotic
 from meenvelope.inference.errors.bootstrap import ClusterErrors, bootstrap_df, replicate_root
-from meenvelope.inference.errors.leverage import EffectiveUnits, sandwich_root
 from meenvelope.inference.errors.robust import robust
-from meenvelope.inference.errors.units import Units, units_of
+from meenvelope.inference.errors.units import EffectiveUnits, Units, sandwich_root, units_of
 from meenvelope.inference.relaxation import Relaxation
 from meenvelope.inference.resampling.draws import (
     Replicates,

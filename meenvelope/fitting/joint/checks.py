@@ -21,9 +21,9 @@ from meenvelope.fitting.joint.state import JointState
 from meenvelope.fitting.joint.variances import residual_variances
 from meenvelope.fitting.protocol import ResidualCells
 from meenvelope.fitting.request import Request, as_rows, fitted_rows, lacking
+from meenvelope.inference.contrasts import Estimability
 from meenvelope.inference.errors.information import Information
 from meenvelope.inference.errors.robust import first_order_influence
-from meenvelope.inference.estimability import Estimability
 from meenvelope.inference.prediction.posterior import posterior_of
 from meenvelope.inference.prediction.targets import new_visits
 from meenvelope.inference.resampling.draws import draw_responses, without_each

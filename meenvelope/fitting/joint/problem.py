@@ -14,8 +14,7 @@ from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.source import RowSource, row_source
 from meenvelope.estimation.rows.working import Coordinates, LevelRows, Rows, Visits, WorkingRows, find_coordinates
 from meenvelope.fitting.structures import level_blocks, serial_structure
-from meenvelope.inference.contrasts import Coefficients
-from meenvelope.inference.estimability import Estimability
+from meenvelope.inference.contrasts import Coefficients, Estimability
 from meenvelope.inference.uncertainty import Uncertainty
 
 

@@ -7,7 +7,7 @@ from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.linalg import triangular_root
 from meenvelope.estimation.rows.working import Coordinates
 from meenvelope.inference.errors.degrees import Reference
-from meenvelope.inference.errors.leverage import EffectiveUnits
+from meenvelope.inference.errors.units import EffectiveUnits
 from meenvelope.inference.uncertainty import hotelling_for
 
 # Resampling cannot see the error of what one subject alone informs. At one degree of freedom, a level held by one

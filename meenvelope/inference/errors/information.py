@@ -7,9 +7,15 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.covariance.variant_chart import VariantChart
-from meenvelope.estimation.likelihood.curvature import curvature, restricted_terms
+from meenvelope.estimation.likelihood.curvature import (
+    JointHessian,
+    curvature,
+    first_order,
+    mean_jacobian,
+    observed_hessian,
+    restricted_terms,
+)
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.likelihood.hessian import JointHessian, first_order, mean_jacobian, observed_hessian
 from meenvelope.estimation.linalg import psd_inverse_root, triangular_root
 
 MAX_COVARIANCE_PARAMETERS = 3000  # their information matrix takes 72 MB, and half a minute to invert

@@ -9,11 +9,9 @@ from meenvelope.estimation.likelihood.evaluation import Evaluation
 from meenvelope.estimation.linalg import transposed, triangular_root
 from meenvelope.inference.errors.degrees import Reference, sandwich_df
 from meenvelope.inference.errors.information import Information
-from meenvelope.inference.errors.leverage import squared_leverage
 from meenvelope.inference.errors.small_sample import SmallSample
-from meenvelope.inference.errors.units import Units
-from meenvelope.inference.forms import forms_along, squared_forms, variances
-from meenvelope.inference.uncertainty import FixedDf, Uncertainty, hotelling_for
+from meenvelope.inference.errors.units import Units, squared_leverage
+from meenvelope.inference.uncertainty import FixedDf, Uncertainty, forms_along, hotelling_for, squared_forms, variances
 
 
 def robust(units: Units, evaluation: Evaluation, correction: bool) -> Uncertainty:

@@ -19,7 +19,7 @@ from meenvelope.estimation.likelihood.precision import as_pairs, load
 from meenvelope.estimation.linalg import TINY, lower_positions, symmetrized, transposed
 from meenvelope.inference.errors import degrees
 from meenvelope.inference.errors.information import Information, TooLarge
-from meenvelope.inference.forms import forms_along, squared_forms, variances
+from meenvelope.inference.uncertainty import forms_along, squared_forms, variances
 
 MAX_CELLS = 10**8  # of the (P, t, t) slopes: 800 MB
 _RANK_TOLERANCE = 1e-11  # of the singular values of G, with its rows scaled to unit length

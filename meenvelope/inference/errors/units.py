@@ -1,4 +1,7 @@
-"""What each independent unit contributes to the scores and to the information on B."""
+"""What each independent unit contributes to the scores and to the information on B.
+
+Unlike the corrected errors, this needs no Hessian, so it is cheap and has no limit on the size of the model.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,11 +13,14 @@ from meenvelope._typing import Array
 from meenvelope.estimation.covariance.chart import Chart
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.likelihood.evaluation import Evaluation
-from meenvelope.estimation.linalg import pieces, transposed
+from meenvelope.estimation.linalg import TINY, pieces, psd_inverse_root, transposed, triangular_root
 from meenvelope.estimation.rows.bucket import BucketsByUnit
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.working import WorkingRows
 from meenvelope.inference.by_subject import subject_chunks, subject_tables
+from meenvelope.inference.errors.degrees import satterthwaite_df
+from meenvelope.inference.errors.small_sample import squared_shares
+from meenvelope.inference.uncertainty import forms_along, squared_forms, variances
 
 _KEPT_PIECES = 4  # of the clusters' information, 64 MB: more is computed again on each use
 
@@ -101,3 +107,31 @@ Units = SubjectUnits | ClusterUnits
 
 def units_of(working: WorkingRows, data: PooledRows, estimate: Estimate) -> Units:
     return SubjectUnits(working, estimate) if len(working.levels) == 1 else ClusterUnits(working, data, estimate)
+
+
+def squared_leverage(units: Units, root: Array) -> Array:
+    """(t, t): the sum of the units' squared information, in the coordinates of a (kr, t) root of Φ."""
+    return squared_shares(shares[0] for shares, _ in units.shares(root.T[None]))
+
+
+def sandwich_root(units: Units, covariance: Array) -> Array:
+    """(kr, t): a root of the sandwich covariance of B, whose model-based `covariance` is (kr, kr)."""
+    scores = [triangular_root(chunk) for chunk in units.mean_scores()]
+    return covariance @ triangular_root(np.concatenate(scores)).T
+
+
+class EffectiveUnits:
+    """How many units stand behind a contrast's generalised least squares estimate, after Bell and McCaffrey."""
+
+    def __init__(self, units: Units, information: Array) -> None:
+        self._units = units
+        self.root = psd_inverse_root(information)  # (kr, t)
+        self._loss = squared_leverage(units, self.root)
+
+    def df(self, bases: Array, weights: Array) -> Array:
+        """(m, f), as `Uncertainty.df`: the count, less the share that fitting the coefficients uses up."""
+        directions = bases @ self.root
+        shares = self._units.shares(directions @ self.root.T)
+        squares = squared_forms(weights, (batch for batch, _ in shares))
+        total = np.maximum(variances(directions, weights), TINY)
+        return (1 - forms_along(directions, weights, self._loss) / total) * satterthwaite_df(total, 2 * squares)

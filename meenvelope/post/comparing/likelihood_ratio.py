@@ -1,4 +1,4 @@
-"""The likelihood-ratio test, and whether one fitted model is a special case of another."""
+"""Likelihood-ratio tests, and whether one fitted model is a special case of another."""
 
 import numpy as np
 from scipy import special
@@ -10,11 +10,37 @@ from meenvelope.design import Design
 from meenvelope.estimation.linalg import triangular_root
 from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.joint.problem import Problem
-from meenvelope.inference.boundary import boundary_pvalue
 from meenvelope.post.comparing.covariance_nesting import SPANNED, spans, zeroed_blocks
-from meenvelope.post.selection import n_parameters
+from meenvelope.post.parameters import n_parameters
 
+_DRAWS = 20_000  # directions, for a p-value good to about 1%
+_DRAW_CELLS = 2**24  # of all the drawn matrices: large ones vary less, and get fewer draws
 _SAME_VOLUME = 1e-6  # on the log scale
+
+
+def boundary_pvalue(statistic: float, df: int, orders: list[int]) -> float:
+    """Of the `df` parameters, those of positive semidefinite matrices of these orders are zero (Self and Liang 1987).
+
+    The statistic is the squared length of a standard normal vector after projecting those matrices on their cone.
+    That is exact for balanced data and many clusters; with few it is conservative.
+    """
+    if statistic <= 0:
+        return 1.0
+    free = df - sum(order * (order + 1) // 2 for order in orders)
+    if all(order == 1 for order in orders):
+        positive = np.arange(len(orders) + 1)
+        tails = np.where(free + positive > 0, special.chdtrc(np.maximum(free + positive, 1), statistic), 0)
+        return float(special.comb(len(orders), positive) @ tails / 2.0 ** len(orders))
+    # The length of the vector is chi-square whatever its direction, so only the direction has to be drawn.
+    rng, count = np.random.default_rng(0), min(_DRAWS, _DRAW_CELLS // sum(order**2 for order in orders))
+    kept = rng.chisquare(free, count) if free > 0 else np.zeros(count)
+    total = kept.copy()
+    for order in orders:
+        draws = rng.standard_normal((count, order, order))
+        values = np.linalg.eigvalsh(draws + draws.swapaxes(1, 2)) / 2
+        kept += np.sum(np.maximum(values, 0) ** 2, axis=1)
+        total += np.sum(values**2, axis=1)
+    return float(np.sum(special.chdtrc(df, statistic * total[kept > 0] / kept[kept > 0])) / count)
 
 
 def check_comparable(first: JointFit, second: JointFit) -> None:
@@ -106,3 +132,19 @@ def _check_nested(small: Problem, small_u: int, large: Problem, large_u: int) ->
             f"The envelopes are not nested (u = {small_u} in the restricted fit, {large_u} in the other). The "
             "restricted fit needs no larger a u, no fewer terms in the envelope, and the same standardize."
         )
+
+
+def common_covariance_test(fitted: JointFit) -> tuple[float, float, int]:
+    """The ratio of the restricted likelihoods at u = r, with Box's correction. For group means alone it is his M test.
+
+    At a smaller u the envelope would turn towards whatever differences chance has made.
+    """
+    problem, r = fitted.problem, fitted.r
+    if not fitted.design.has_cohorts:
+        raise ValueError('This model has one covariance. Fit it with heteroscedastic=, such as heteroscedastic="arm".')
+    data, shares = problem.pooled, problem.coordinates.structure.shares
+    df = np.maximum(shares * data.strata.within_df - (data.k - min(data.q, 1)) / len(shares), r)
+    correction = (np.sum(1 / df) - 1 / df.sum()) * (2 * r * r + 3 * r - 1) / (6 * (r + 1) * (len(df) - 1))
+    statistic = float(fitted.analysis.gain_over_common_covariance * (1 - correction))
+    count = (len(df) - 1) * r * (r + 1) // 2
+    return statistic, float(special.chdtrc(count, statistic)), count

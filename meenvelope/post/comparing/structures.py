@@ -11,7 +11,7 @@ from meenvelope.fitting.by_response.fit import ByResponseFit
 from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.protocol import Fit
 from meenvelope.post.comparing.likelihood_ratio import check_comparable, likelihood_ratio_test
-from meenvelope.post.selection import n_parameters
+from meenvelope.post.parameters import n_parameters
 
 
 def _by_response(fits: Sequence[ByResponseFit], work: Callable[[list[JointFit]], Any]) -> dict[str, Any]:

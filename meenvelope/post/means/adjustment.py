@@ -1,7 +1,12 @@
-"""P-values and simultaneous intervals for families of tests."""
+"""P-values and simultaneous intervals for families of tests.
+
+A test is a place in the table, whose rows run by response and then by cell. `signs` has the side of each test, or
+is None if they are two-sided.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -11,8 +16,10 @@ from meenvelope._arguments import check_choice
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope._warnings import DataWarning, warn
+from meenvelope.estimation.linalg import TINY
+from meenvelope.fitting.protocol import Fit
 from meenvelope.inference.contrasts import critical_value, two_sided_pvalue, upper_pvalue
-from meenvelope.post.means import largest_t, laws
+from meenvelope.post.means import largest_t
 from meenvelope.post.means.alternatives import Alternatives
 from meenvelope.post.means.estimates import Estimates
 
@@ -20,6 +27,10 @@ METHODS = ("none", "tukey", "mvt", "mvt-stepdown", "bonferroni", "sidak", "holm"
 # The axes of (response, by, contrast) that one family spans.
 _SPANS = {"contrasts": (2,), "responses": (0,), "both": (0, 2), "all": (0, 1, 2)}
 _LARGEST_FAMILY = {"mvt": 1000, "mvt-stepdown": 100}  # each then takes some seconds
+Law = Callable[[Array], largest_t.Multiplicity]  # for the members at these positions of the family
+
+_OWN_LAWS = 200  # more families than these share a law where their correlations round alike
+_ROUNDED_TO = 0.02
 
 
 @dataclass(frozen=True)
@@ -139,24 +150,62 @@ def _by_largest_t(
         for family in tests:
             plain, law = (
                 (two_sided_pvalue if signs is None else upper_pvalue)(t[family], df[family]),
-                laws.between(fitted, estimates.rows, family, signs),
+                between(fitted, estimates.rows, family, signs),
             )
             pvalues, each = largest_t.with_own_errors(law(np.arange(len(family))), plain, alpha)
             if method == "mvt-stepdown":
                 _step_down(pvalues, law, lambda one, i, plain=plain: largest_t.with_own_errors(one, plain[i], alpha)[0])
             yield family, (pvalues, _critical(each, df[family], signs))
         return
-    spanning = ((family[None], laws.between(fitted, estimates.rows, family, signs)) for family in tests)
-    for alike, law in spanning if is_between else laws.within(fitted, estimates.rows, tests, signs):
+    spanning = ((family[None], between(fitted, estimates.rows, family, signs)) for family in tests)
+    for alike, law in spanning if is_between else within(fitted, estimates.rows, tests, signs):
         pvalues, critical = judged(law(np.arange(tests.shape[1])), alike.ravel())
         for family, own in zip(alike, pvalues.reshape(alike.shape)) if method == "mvt-stepdown" else ():
             _step_down(own, law, lambda one, i, family=family: largest_t.pvalues(one, t[family[i]], df[family[i]]))
         yield alike.ravel(), (pvalues, critical)
 
 
-def _step_down(pvalues: Array, law: laws.Law, judge: Callable[..., Array]) -> None:
+def _step_down(pvalues: Array, law: Law, judge: Callable[..., Array]) -> None:
     """In place. Each test faces only those that are less significant."""
     order = np.argsort(pvalues, kind="stable")
     for step in range(1, len(order)):
         test = order[step : step + 1]
         pvalues[test] = np.clip(judge(law(order[step:]), test), pvalues[order[step - 1]], pvalues[test])
+
+
+def _of_correlation(correlation: Array, signs: Array | None) -> Law:
+    if signs is not None:
+        correlation = correlation * np.outer(signs, signs)
+    known = cache(lambda members: largest_t.of_correlated(correlation[np.ix_(members, members)], 1 + (signs is None)))
+    return lambda members: known(tuple(members))
+
+
+def _correlation(covariance: Array) -> Array:
+    sizes = np.sqrt(np.maximum(covariance.diagonal(axis1=-2, axis2=-1), TINY))
+    return covariance / sizes[..., None] / sizes[..., None, :]
+
+
+def within(fitted: Fit, rows: Array, tests: Array, signs: Array | None) -> Iterator[tuple[Array, Law]]:
+    """Groups of the (families, size) tests, each with its law, for families within one response."""
+    response, cell = np.divmod(tests, rows.shape[-2])
+    found = np.empty((*tests.shape, tests.shape[1]))
+    patterns, kinds = np.unique(cell, axis=0, return_inverse=True)
+    for i, cells in enumerate(patterns):
+        chosen = kinds.ravel() == i
+        found[chosen] = _correlation(fitted.covariances(rows[..., cells, :])[response[chosen, 0]])
+    keys = np.round(found / _ROUNDED_TO) + 0.0 if len(tests) > _OWN_LAWS else np.arange(len(tests))
+    kinds = np.unique(keys.reshape(len(tests), -1), axis=0, return_inverse=True)[1].ravel()
+    for members in np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1]):
+        yield (
+            tests[members],
+            _of_correlation(found[members].mean(axis=0), None if signs is None else np.ones(tests.shape[1])),
+        )
+
+
+def between(fitted: Fit, rows: Array, family: Array, signs: Array | None) -> Law:
+    """For a family that spans several responses."""
+    root, pooled = fitted.between_responses(rows, *np.divmod(family, rows.shape[-2]))
+    if pooled is None:
+        return _of_correlation(_correlation(root @ root.T), None if signs is None else signs[family])
+    directions = pooled if signs is None else pooled * signs[family, None]
+    return lambda members: largest_t.of_rotated(directions[members], 1 + (signs is None))

@@ -1,4 +1,4 @@
-"""The numbers of a table of means, trends or contrasts."""
+"""The numbers of a table of means, trends or contrasts, and the subjects behind them."""
 
 from dataclasses import replace
 from numbers import Real
@@ -12,15 +12,15 @@ from meenvelope._arguments import check_choice, check_fraction
 from meenvelope._typing import Array
 from meenvelope._wording import show
 from meenvelope.design.by_response.baseline import BASELINE
+from meenvelope.design.by_response.cells import indicators
 from meenvelope.fitting.frames import contrast_frame
 from meenvelope.fitting.protocol import Fit
 from meenvelope.inference.wald import UNTESTABLE
-from meenvelope.post.means import counts
 from meenvelope.post.means.adjustment import Adjustment, adjusted
 from meenvelope.post.means.alternatives import by_response
 from meenvelope.post.means.back_transform import transformed_back
-from meenvelope.post.means.estimates import Axis, Estimates, Standardizer
-from meenvelope.post.means.variables import Variables
+from meenvelope.post.means.estimates import MOST_VISITS, Axis, Estimates, Standardizer
+from meenvelope.post.means.variables import Variable, Variables
 from meenvelope.post.names import Names, chosen_names, term_columns
 from meenvelope.post.notes import on_main_effects
 from meenvelope.post.variances import variances
@@ -47,7 +47,7 @@ def effect_sizes(estimates: Estimates, sd: Any, df: Any) -> Estimates:
     """The contrasts over a standard deviation, on the fitted scale."""
     fitted = estimates.fitted
     if isinstance(sd, str):
-        parts, rows, subjects = variances(fitted), *counts.totals(fitted)
+        parts, rows, subjects = variances(fitted), *totals(fitted)
         is_total = check_choice("sd", sd, ("total", "residual")) == "total"
         values = np.sqrt(parts.sum(axis=1, skipna=False) if is_total else parts["Residual"]).to_numpy()
         own_df = np.maximum(rows - subjects if not is_total and parts.shape[1] > 1 else subjects - 1, 1)
@@ -109,3 +109,49 @@ def baselines(means: Estimates, given: Any) -> dict[str, float]:
         mean = np.array(total[1 + distinct.index(own)] / total[0] if total[0] else np.nan)
         found[name] = float(means.inverses[name].apply(mean, False)[0] if name in means.inverses else mean)
     return found
+
+
+def _subjects(fitted: Fit, cell: Array, n_cells: int) -> Array:
+    """(r, cells). A row whose cell is -1 does not count."""
+    n = len(fitted.design.group_labels)
+    pairs, codes = np.unique(np.where(cell < 0, -1, cell * n + fitted.design.group), return_inverse=True)
+    seen = (fitted.totals(indicators(codes, len(pairs))) > 0).astype(float)
+    return (seen @ indicators(np.where(pairs < 0, -1, pairs // n), n_cells)).toarray().astype(int)
+
+
+def totals(fitted: Fit) -> tuple[Array, Array]:
+    """(r,) rows, and (r,) subjects."""
+    cell = np.zeros(len(fitted.design.x), dtype=np.intp)
+    return fitted.totals(indicators(cell, 1)).toarray()[:, 0], _subjects(fitted, cell, 1)[:, 0]
+
+
+def _codes(variable: Variable, levels: list[Any]) -> Array | None:
+    """(N,): each row's place among the levels, or -1. None for a covariate whose rows are not at those values."""
+    codes = pd.Index(levels).get_indexer(variable.column)
+    if variable.codes is None and (variable.column.nunique() > MOST_VISITS or len(set(codes) - {-1}) < len(levels)):
+        return None
+    return codes
+
+
+def in_cells(means: Estimates) -> tuple[Array, list[str]]:
+    """(r, cells); and the covariates that are disregarded, since the rows are not at the table's values of them."""
+    variables, shape = Variables(means.fitted.design), [len(axis.levels) for axis in means.axes]
+    cell, disregarded = np.zeros(len(variables.design.x), dtype=np.intp), []
+    for i, axis in enumerate(means.axes):
+        if (codes := _codes(variables.all[axis.name], axis.levels)) is None:
+            disregarded.append(axis.name)
+            shape[i] = 1
+        else:
+            cell = np.where((cell < 0) | (codes < 0), -1, cell * shape[i] + codes)
+    variables.set_values(means.at)
+    for name, variable in variables.all.items():
+        if not variable.is_given or name in (axis.name for axis in means.axes):
+            continue
+        if (codes := _codes(variable, variable.values.tolist())) is not None:
+            cell = np.where(codes < 0, -1, cell)
+        elif variable.column.groupby(variables.design.group).nunique().max() > 1:  # a time, not an age to adjust to
+            disregarded.append(name)
+    found = _subjects(means.fitted, cell, int(np.prod(shape))).reshape(-1, *shape)
+    return np.broadcast_to(found, (len(found), *(len(axis.levels) for axis in means.axes))).reshape(
+        len(found), -1
+    ), disregarded

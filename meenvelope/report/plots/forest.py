@@ -13,7 +13,7 @@ from meenvelope.post.means.adjustment import Adjustment
 from meenvelope.post.means.estimates import Estimates, natural_cells
 from meenvelope.post.means.tables import effect_sizes, summary_frame
 from meenvelope.post.names import Names
-from meenvelope.report.against_standard import is_shrunken
+from meenvelope.report.conclusion import is_shrunken
 from meenvelope.report.means import interval_heading, is_adjusted, shown_name, shown_responses
 from meenvelope.report.plots.canvas import REFERENCE, Axes, Figure, label, panels, ticker
 from meenvelope.report.tables import format_alike

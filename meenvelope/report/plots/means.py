@@ -9,12 +9,12 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope.post.labels import level_name, printed
-from meenvelope.post.means import counts
+from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment
 from meenvelope.post.means.estimates import MOST_VISITS, Axis, Estimates, natural_cells, over_observed
 from meenvelope.post.means.tables import baselines, summary_frame
 from meenvelope.post.names import Names
-from meenvelope.report.against_standard import is_shrunken
+from meenvelope.report.conclusion import is_shrunken
 from meenvelope.report.means import interval_heading, is_adjusted, quantity, shown_name, shown_responses
 from meenvelope.report.plots.canvas import REFERENCE, Axes, Figure, label, panels
 
@@ -78,7 +78,7 @@ def _profiles(
     shifts = _DODGE * spacing * (np.arange(len(lines)) - (len(lines) - 1) / 2) / len(lines)
     ticks, names = places[order], [axes[along].printed[j] for j in order]
     start = _baseline_place(estimates, axes[along], ticks, is_numeric) if starts else None
-    n, disregarded = counts.in_cells(estimates)
+    n, disregarded = tables.in_cells(estimates)
     has_counts = show_counts and not disregarded and bool(estimates.axes) and len(lines) <= _MOST_COUNTED
     size = max(2.9, 0.45 * len(levels) * has_counts + 0.8), 2.4 + 0.2 * len(lines) * has_counts
     figure, drawn = panels(ax, len(shown), _columns(len(shown)), size, margin=1.8)

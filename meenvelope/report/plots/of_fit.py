@@ -19,7 +19,7 @@ from meenvelope.post import parameters, variances
 from meenvelope.post.coefficients import se_ratio, summary_frame
 from meenvelope.post.labels import printed
 from meenvelope.post.names import Names, response_names, response_positions, term_columns
-from meenvelope.post.selection import selection_table
+from meenvelope.post.parameters import selection_table
 from meenvelope.report.plots import data, directions
 from meenvelope.report.plots.canvas import Axes, Figure
 

@@ -26,8 +26,8 @@ from meenvelope.fitting.joint.problem import Problem
 from meenvelope.fitting.options import Options
 from meenvelope.fitting.structures import serial_structure
 from meenvelope.inference.by_response.errors import BatchErrors
+from meenvelope.inference.errors.asymptotic import KenwardRoger, Satterthwaite
 from meenvelope.inference.errors.information import Information
-from meenvelope.inference.errors.kenward_roger import KenwardRoger, Satterthwaite
 from meenvelope.inference.errors.units import Units
 
 _NAME = "the response"  # in reasons, so that responses with the same fault have the same reason
