@@ -9,7 +9,7 @@ import patsy
 
 from meenvelope._arguments import as_seed, check_choice, check_count, check_flag, check_fraction, check_jobs
 from meenvelope._typing import Array
-from meenvelope.design import Blocks, Design, design_from_arrays, design_from_formula
+from meenvelope.design import Design, SubjectBlocks, design_from_arrays, design_from_formula
 from meenvelope.design.by_response.build import design_by_response
 from meenvelope.design.by_response.container import ByResponseDesign
 from meenvelope.estimation.estimate import Estimate
@@ -340,9 +340,9 @@ class MixedEnvelope(_Envelope):
         return cls.__new__(cls)._attach(design, standardize, scaled)
 
     @property
-    def blocks(self) -> Blocks:
+    def blocks(self) -> SubjectBlocks:
         """A mapping from each subject to its ``Y``, ``X`` and ``Z``, one row a visit."""
-        return Blocks(self._problem.design)
+        return SubjectBlocks(self._problem.design)
 
     @property
     def exog_re(self) -> Array:

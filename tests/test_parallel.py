@@ -198,7 +198,7 @@ def test_a_bar_shows_only_where_it_is_watched(monkeypatch, stream, disabled, sho
 def test_a_program_without_a_console():
     code = """
 import sys
-from meenvelope._parallel import progress, run_tasks, tasks
+from meenvelope._parallel import run_tasks, tasks
 tasks._BAR_DELAY = tasks._WORTH_WORKERS = tasks._TRIAL_SECONDS = 0
 sys.stdout = sys.stderr = None
 print(run_tasks(abs, range(-3, 0), 2, "counting"), sys.stderr, file=sys.__stdout__)

@@ -1,6 +1,6 @@
 """From DataFrames, formulas and arrays to the checked matrices of a model."""
 
-from meenvelope.design.blocks import Block, Blocks
+from meenvelope.design.blocks import SubjectBlock, SubjectBlocks
 from meenvelope.design.container import Design
 from meenvelope.design.from_arrays import design_from_arrays
 from meenvelope.design.from_formula import design_from_formula

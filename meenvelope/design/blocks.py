@@ -14,7 +14,7 @@ from meenvelope.design.container import Design
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class SubjectBlock:
     """One subject's data: one row a visit, with the index of the data.
 
     Attributes
@@ -32,8 +32,8 @@ class Block:
     Z: pd.DataFrame
 
 
-class Blocks(Mapping[Hashable, Block]):
-    """A read-only mapping from each subject's id to its `Block`.
+class SubjectBlocks(Mapping[Hashable, SubjectBlock]):
+    """A read-only mapping from each subject's id to its `SubjectBlock`.
 
     A block is a copy, made when it is asked for. Its rows are ordered by the model's ``time`` if there is
     one, and otherwise as in the data.
@@ -56,7 +56,7 @@ class Blocks(Mapping[Hashable, Block]):
             order = time.reset_index(drop=True).sort_values(kind="stable").index.to_numpy()
         return order[np.argsort(group[order], kind="stable")], np.append(0, np.cumsum(np.bincount(group)))
 
-    def __getitem__(self, subject: Hashable) -> Block:
+    def __getitem__(self, subject: Hashable) -> SubjectBlock:
         design = self._design
         code = match_labels(as_index([subject]), design.group_labels)[0]
         if code < 0:
@@ -64,7 +64,7 @@ class Blocks(Mapping[Hashable, Block]):
         order, starts = self._layout
         rows = order[starts[code] : starts[code + 1]]
         parts = (design.y, design.response_names), (design.x, design.x_names), (design.z, design.z_names)
-        return Block(*(pd.DataFrame(values[rows], design.index[rows], list(names)) for values, names in parts))
+        return SubjectBlock(*(pd.DataFrame(values[rows], design.index[rows], list(names)) for values, names in parts))
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._design.group_labels)

@@ -9,7 +9,7 @@ import pytest
 from design_helpers import assert_same, build, from_arrays, study, with_value
 
 from meenvelope import DataWarning
-from meenvelope.design import Blocks
+from meenvelope.design import SubjectBlocks
 
 DATA = study().drop(columns="smoker")
 BLANK = with_value(DATA, "arm", [0, 1, 2, 3], "")
@@ -73,7 +73,7 @@ def test_bytes_are_text(convert):
     assert_same(design, expected)
     assert design.notes == expected.notes
     assert design.encode(raw[4:6]).group.tolist() == design.group[:2].tolist()
-    assert Blocks(design)[b"s2"].Y.index.tolist() == [4, 5, 6, 7]
+    assert SubjectBlocks(design)[b"s2"].Y.index.tolist() == [4, 5, 6, 7]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 from design_helpers import build, study, with_value
 
 from meenvelope import DataWarning
-from meenvelope.design import Blocks
+from meenvelope.design import SubjectBlocks
 
 
 def test_clean_data_have_no_notes():
@@ -144,7 +144,7 @@ def test_blocks_are_ordered_by_time(convert):
     data = study()
     data = data.assign(when=convert(data["t"])).sample(frac=1, random_state=0)
     design = build(data=data, time="when", re_formula="t")
-    block = Blocks(design)[2]
+    block = SubjectBlocks(design)[2]
     assert design.time.name == "when"
     pd.testing.assert_frame_equal(block.Y, data.loc[[4, 5, 6, 7], ["y1", "y2", "y3"]])
     assert list(block.X.columns) == list(design.x_names)
@@ -154,17 +154,17 @@ def test_blocks_are_ordered_by_time(convert):
 def test_a_missing_time_costs_no_row():
     data = study()
     design = build(data=data.assign(when=data["t"].where(data.index != 0)), time="when")
-    assert Blocks(design)[1].Y.index.tolist() == [1, 2, 3, 0]
+    assert SubjectBlocks(design)[1].Y.index.tolist() == [1, 2, 3, 0]
     assert design.notes == ("'when' is missing in 1 row, kept and ordered last.",)
 
 
 def test_blocks_are_a_mapping():
     data = study()[::-1]
-    blocks = Blocks(build(data=data))
+    blocks = SubjectBlocks(build(data=data))
     assert list(blocks) == list(range(1, 13)) and len(blocks) == 12
     assert blocks[1.0].X.index.tolist() == [3, 2, 1, 0]
     assert 13 not in blocks and "a" not in blocks and None not in blocks
     with pytest.raises(KeyError, match="no subject 13"):
         blocks[13]
-    paired = Blocks(build(data=data.assign(id=data["id"].map(lambda i: ("s", i)))))
+    paired = SubjectBlocks(build(data=data.assign(id=data["id"].map(lambda i: ("s", i)))))
     assert paired["s", 1].X.index.tolist() == [3, 2, 1, 0]

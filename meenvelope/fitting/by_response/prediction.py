@@ -11,7 +11,7 @@ from meenvelope.data.table import Table
 from meenvelope.design import Design, NewRows
 from meenvelope.design.by_response.cells import StackedCells, WideCells
 from meenvelope.design.by_response.new_rows import NewTable, known_baselines, own_predictors
-from meenvelope.fitting.by_response.blocks import Block
+from meenvelope.fitting.by_response.solvers.protocol import Block
 from meenvelope.fitting.by_response.state import ByResponseState
 from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.protocol import Prediction

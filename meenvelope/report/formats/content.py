@@ -122,7 +122,7 @@ class Content:
 
 
 @dataclass(frozen=True)
-class Block:
+class TablePart:
     """The labels of a section with as many of its columns as fit."""
 
     header: Rows  # several lines if a heading is long
@@ -136,7 +136,7 @@ class Block:
         return any(len(row) == 1 for row in self.body) and len(self.widths) > 1
 
 
-def blocks(sections: Sequence[Section], measure: Callable[[str], float], room: float, gap: float) -> list[Block]:
+def blocks(sections: Sequence[Section], measure: Callable[[str], float], room: float, gap: float) -> list[TablePart]:
     """`room` is for the columns of numbers, each with a `gap` before it."""
     tables = []
     widths: dict[tuple[str, ...], list[float]] = {}
@@ -162,7 +162,7 @@ def blocks(sections: Sequence[Section], measure: Callable[[str], float], room: f
             top, rest = ([[row[j] for j in columns[: len(row)]] for row in rows] for rows in (header, body))
             shown = [used[j] for j in columns]
             found.append(
-                Block(
+                TablePart(
                     [line for line in top if any(line)],
                     rest,
                     shown,

@@ -3,7 +3,7 @@
 import re
 
 from meenvelope.report.formats import escaping
-from meenvelope.report.formats.content import Block, Content, blocks, merged, runs
+from meenvelope.report.formats.content import Content, TablePart, blocks, merged, runs
 from meenvelope.report.formats.escaping import is_number
 from meenvelope.report.formats.tabulars import LONG_WORD, paragraph, prose, text_width
 
@@ -64,7 +64,7 @@ def _cell(cell: str) -> str:
     return " & ".join(map(_number, _halves(cell)))
 
 
-def _table(table: Block, line: float, least: float, caption: list[str]) -> list[str]:
+def _table(table: TablePart, line: float, least: float, caption: list[str]) -> list[str]:
     """Each column of numbers is two, which meet at the decimal point."""
     count, numbers = len(table.widths) - 1, 0.0
     for j, width in enumerate(table.widths[1:], 1):

@@ -6,7 +6,17 @@ import textwrap
 from collections.abc import Sequence
 
 from meenvelope.report.formats import escaping
-from meenvelope.report.formats.content import Block, Content, Rows, Section, aligned, blocks, merged, runs, with_minus
+from meenvelope.report.formats.content import (
+    Content,
+    Rows,
+    Section,
+    TablePart,
+    aligned,
+    blocks,
+    merged,
+    runs,
+    with_minus,
+)
 
 _WIDTH, _MOST_WIDTH = 78, 80  # statsmodels' width, and a terminal's
 _WIDE, _WIDE_LABELS = 120, 12  # for a table of effects, and the least room for its labels
@@ -61,7 +71,7 @@ def _facts(rows: Rows, width: int) -> list[str]:
     ]
 
 
-def _aligned(table: Block, total: int) -> list[str]:
+def _aligned(table: TablePart, total: int) -> list[str]:
     """A label with no room beside its numbers goes above them, whole, so that it can still be copied."""
     widths = [int(width) for width in table.widths]
     count = max(len(widths) - 1, 1)

@@ -4,7 +4,7 @@ import math
 import re
 
 from meenvelope.report.formats import escaping
-from meenvelope.report.formats.content import Block, Content, Rows, blocks
+from meenvelope.report.formats.content import Content, Rows, TablePart, blocks
 
 # Lengths are in ems of \footnotesize.
 _LINE = 38.5  # the article class has at least this at 10, 11 and 12 points
@@ -73,7 +73,7 @@ def _facts(rows: Rows) -> list[str]:
     return _tabular(f"lp{{{_LINE / 2}em}}", [], [list(map(prose, pair)) for pair in pairs])
 
 
-def _table(table: Block) -> list[str]:
+def _table(table: TablePart) -> list[str]:
     """A label with no room beside its numbers goes above them."""
     count = len(table.widths) - 1
     room = _LINE - sum(table.widths[1:]) - _GAP * count

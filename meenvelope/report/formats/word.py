@@ -3,7 +3,7 @@
 from datetime import datetime, timezone
 from typing import Any
 
-from meenvelope.report.formats.content import Block, Content, aligned, blocks, merged, runs
+from meenvelope.report.formats.content import Content, TablePart, aligned, blocks, merged, runs
 from meenvelope.report.formats.tabulars import text_width
 
 try:
@@ -39,7 +39,7 @@ def _write(cell: Any, text: str, alignment: Any, rules: dict[str, int], is_bold:
     return paragraph.paragraph_format
 
 
-def _table(document: Any, block: Block, line: float) -> None:
+def _table(document: Any, block: TablePart, line: float) -> None:
     left, centre, right = WD_ALIGN_PARAGRAPH.LEFT, WD_ALIGN_PARAGRAPH.CENTER, WD_ALIGN_PARAGRAPH.RIGHT
     widths = [width + _GAP for width in block.widths[1:]]
     table = document.add_table(0, len(block.widths))

@@ -186,4 +186,4 @@ class _OneResponse:
         return self._by_unit(self._units.information_times(directions[0, :, : len(self._root)] @ self._root.T))
 
     def effects(self) -> list[Array]:
-        return [self._by_cluster(depth, one)[None] for depth, one in enumerate(self._fit.effects)]
+        return [self._by_cluster(depth, one[0])[None] for depth, one in enumerate(self._fit.effects)]
