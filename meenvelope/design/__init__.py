@@ -6,4 +6,4 @@ from meenvelope.design.from_arrays import design_from_arrays
 from meenvelope.design.from_formula import design_from_formula
 from meenvelope.design.new_rows import NewRows
 
-__all__ = ["Block", "Blocks", "Design", "NewRows", "design_from_arrays", "design_from_formula"]
+__all__ = ["Design", "NewRows", "SubjectBlock", "SubjectBlocks", "design_from_arrays", "design_from_formula"]
