@@ -18,7 +18,7 @@ from meenvelope.design import Design
 from meenvelope.fitting import frames
 from meenvelope.fitting.protocol import Fit
 from meenvelope.inference.contrasts import Contrasts, critical_value
-from meenvelope.inference.shrinkage.shrunken import RESPONSES, Shrunken, shrink
+from meenvelope.inference.shrinkage.shrunken import RESPONSES, Shrunken, adjusted_pvalues, shrink
 from meenvelope.post.labels import labelled
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment
@@ -27,7 +27,6 @@ from meenvelope.post.means.estimates import Estimates
 from meenvelope.post.names import Names, chosen_names, term_columns, term_of_means
 
 MATERIAL = 0.5  # an axis with at least this chance of an effect is called material
-_LIKELY = 0.5  # an effect with a larger lfsr is no discovery, however sure the others of its list are
 _MOST_TOGETHER = 200  # related effects: their covariance within each response is formed
 
 
@@ -51,7 +50,7 @@ def _shrunken(fitted: Fit, seed: int, rows: Array) -> list[Shrunken]:
 def _effect_columns(design: Design, terms: Names) -> list[str]:
     """By default all but the intercept, and the means that stand in its place."""
     means = design.columns_of(name) if (name := term_of_means(design)) else []
-    advice = f"Use marginal_means({name!r}).contrast().shrink(), or give the formula an intercept."
+    advice = "Shrink a contrast of marginal_means(), or give the formula an intercept."
     if terms is not None:
         if not set(means).isdisjoint(columns := term_columns(design, terms)):
             warn(f"Without an intercept, the coefficients of {name!r} are means, not effects. {advice}", DataWarning)
@@ -170,13 +169,14 @@ class Shrinkage:
         return np.lexsort([-strength.T.ravel(), self.stacked("lfsr").T.ravel().round(4)])
 
     def discoveries(self, level: float, fdr: float | None) -> pd.DataFrame:
-        lfsr, ranking = self.stacked("lfsr"), self.ranking()
-        if fdr is None:
-            is_found = lfsr <= check_fraction("level", level)
-        else:  # the mean lfsr of a list is the share of it that is expected to be false
-            means = np.sort(lfsr, axis=1).cumsum(axis=1) / np.arange(1, lfsr.shape[1] + 1)
-            counts = np.count_nonzero(means <= check_fraction("fdr", fdr), axis=1)
-            is_found = (lfsr.argsort(axis=1, kind="stable").argsort(axis=1) < counts[:, None]) & (lfsr < _LIKELY)
+        level = check_fraction("level", level) if fdr is None else check_fraction("fdr", fdr)
+        is_found, ranking = self.stacked("lfsr") <= level, self.ranking()
+        # A list whose mean lfsr is the rate would be longer, but many effects of one sign make a third of it false.
+        for i, part in enumerate(() if fdr is None else self.parts):
+            if (known := np.isfinite(part.lfsr)).any():
+                t = self.plain.estimate[i, known] / self.plain.std_err[i, known]
+                count = np.count_nonzero(adjusted_pvalues(t, self.plain.df[i, known], part.n_units) <= level)
+                is_found[i, ranking[ranking % len(self.parts) == i][:count] // len(self.parts)] = True
         return self.summary_frame(with_plain=True).iloc[ranking[is_found.T.ravel()[ranking]]]
 
     def by_cell(self, values: list[Any], name: str) -> pd.Series:

@@ -39,7 +39,8 @@ def how_much(
     own, plain = (np.nan_to_num(ratio(one, errors))[:, responses] for one in (ours, theirs))
     if not plain.any():
         return "The estimates are shrunken."
-    size = f", to {np.linalg.norm(own) / np.linalg.norm(plain):.0%} of the standard model's in overall size"
+    kept = round(100 * float(np.linalg.norm(own) / np.linalg.norm(plain)))
+    size = f", to {kept}% of the standard model's in overall size" if kept < 100 else " by the envelope"
     row, place = np.unravel_index(np.abs(own - plain).argmax(), own.shape)
     j, texts = responses[place], []
     for values in (ours, theirs):

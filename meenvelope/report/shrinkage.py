@@ -44,7 +44,7 @@ def _overview(shrinkage: Shrinkage, level: float) -> Section:
             cells[label] |= {
                 "axes": str(len(axes.material)),
                 "material": str(np.count_nonzero(axes.material >= MATERIAL)),
-                "noise held": f"{np.sum(axes.loadings[known] ** 2) / max(known.sum(), 1):.0%}",
+                "noise held": f"{np.nansum(axes.loadings**2) / max(known.sum(), 1):.0%}",
             }
     footer = "Size kept: the shrunken estimates over the plain ones, in root mean square."
     footer += " The envelope has weight as far as the data bear it out." * bool(has_envelope)

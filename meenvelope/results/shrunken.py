@@ -120,8 +120,8 @@ class MultiEnvelopeResults(Printable):
         ----------
         level : float
         fdr : float, optional
-            In place of `level`, a false discovery rate: for each term, the longest list whose mean `lfsr` is at most
-            this. It is what Benjamini and Hochberg's method controls, and finds more than the same `level`.
+            A false discovery rate, which replaces `level`. Each term's list then has the effects whose `lfsr` is at
+            most this, and is filled up with the next surest to the length that Benjamini and Hochberg's method gives.
 
         Returns
         -------

@@ -229,12 +229,28 @@ def test_a_margin_holds_for_the_plain_test():
     np.testing.assert_allclose(table["plain_pvalue"], contrast.summary_frame()["pvalue"])
 
 
-def test_a_false_discovery_rate_gives_the_longest_list_with_that_mean():
-    samples, y, _ = simulate_wide(60, 300, moved=0.3)
-    shrunken = each("~ arm + visit", samples, responses=y).shrink()
-    found, lfsr = shrunken.discoveries(fdr=0.05).xs("arm", level=1), np.sort(shrunken.lfsr.loc["arm"])
-    assert len(found) > len(shrunken.discoveries())
-    assert found["lfsr"].mean() <= 0.05 < lfsr[: len(found) + 1].mean()
+def test_a_false_discovery_rate_holds_when_half_of_the_responses_move_one_way():
+    shares = []
+    for seed in range(4):
+        samples, y, _ = simulate_wide(60, 60, moved=0, rng=seed)
+        moved = y.columns[:30]
+        y[moved] += np.outer(samples["arm"], 4 * each("~ arm + visit", samples, responses=y).bse.loc["arm", moved])
+        res = each("~ arm + visit", samples, responses=y)
+        found = res.shrink("arm").discoveries(fdr=0.05).index.unique(0)
+        counts = len(res.shrink("arm").discoveries()), (res.adjusted_pvalues("fdr_bh").loc["arm"] <= 0.05).sum()
+        assert len(found) == max(counts)
+        shares.append(1 - found.isin(moved).mean())
+    assert np.mean(shares) < 0.08
+
+
+@pytest.mark.parametrize(("complete", "sparse"), [(3, 4), (22, 25)])
+def test_the_responses_of_a_substudy_do_not_spoil_the_others(complete, sparse):
+    samples, y, _ = simulate_wide(60, complete + sparse, moved=0.5)
+    substudy = np.concatenate([ids[:3] for ids in samples.groupby("arm")["id"].unique()])
+    y.loc[~samples["id"].isin(substudy), y.columns[complete:]] = np.nan
+    together, alone = (each("~ arm + visit", samples, responses=one).shrink("arm") for one in (y, y.iloc[:, :complete]))
+    np.testing.assert_allclose(together.summary_frame()[:complete], alone.summary_frame(), atol=0.03)
+    assert together.params.notna().all(axis=None) and "nan" not in said(together)
 
 
 def test_the_users_own_study_of_subsets():

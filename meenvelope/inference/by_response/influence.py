@@ -60,9 +60,11 @@ class Influence:
         return Influence(self.covariance[:, one, one], self.df[:, one], self.pulls[:, one], self.shares[one])
 
     def take(self, rows: Array, responses: Array) -> "Influence":
+        """A unit that none of these responses has loses its share."""
         cells = np.ix_(responses, rows)
         covariance = self.covariance[np.ix_(responses, rows, rows)]
-        return Influence(covariance, self.df[cells], self.pulls[cells], self.shares[rows], self.is_one_kind)
+        pulls = self.pulls[cells]
+        return Influence(covariance, self.df[cells], pulls, self.shares[rows] * pulls.any(axis=0), self.is_one_kind)
 
     def evened(self) -> "Influence":
         """For a model under which the units share one correlation between the responses."""

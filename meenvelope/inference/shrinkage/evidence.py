@@ -38,12 +38,20 @@ class Evidence:
     u: int = 0
     trust: float = 0.0  # the weight of that envelope
 
+    @property
+    def own_units(self) -> Array:
+        """(r,): `n_units`, or as many as have the response."""
+        having = np.inf if self.influence is None else np.count_nonzero(self.influence.pulls.any(axis=1), axis=1)
+        return np.minimum(np.full(len(self.root), self.n_units), having)
+
     def take(self, rows: Array, responses: Array) -> "Evidence":
+        influence = self.influence and self.influence.take(rows, responses)
         return replace(
             self,
             plain=self.plain.take(rows, responses),
             root=self.root[np.ix_(responses, rows)],
-            influence=self.influence and self.influence.take(rows, responses),
+            n_units=min(self.n_units, np.count_nonzero(influence.shares.any(axis=0))) if influence else self.n_units,
+            influence=influence,
             enveloped=self.enveloped and self.enveloped.take(rows, responses),
         )
 

@@ -18,7 +18,9 @@ RESPONSES = (10, 20)  # between these numbers the learnt prior takes over from t
 UNITS = (4, 16)  # its axes come from the units, so its weight against the plain estimates rises between these
 GUARDED_UNITS = (12, 24)  # with fewer, an lfsr is at least the adjusted p-value; that floor falls to zero between them
 _TAIL = 0.002  # a response with few df has its error widened until its t law is like the others' this far out
-_MOST_WIDENING = 3  # one that needs more, as with 3 df among many, is left as it is
+# Responses are shrunken apart from the others if they would need more widening than this, as with 3 df among many; or
+# if the others would need this much to be like them, as when most responses are those of a small substudy.
+_MOST_WIDENING, _MOST_NARROWING = 3, 1.3
 
 
 class TermAxes(NamedTuple):
@@ -79,25 +81,45 @@ def shrink(evidence: Evidence, seed: int) -> list[Shrunken]:
     rows, known = np.arange(m), np.flatnonzero(is_known[0])
     if np.any(is_known != is_known[0]) or few.whitened(plain := plain.take(rows, known)) is None:
         return [shrink(evidence.take(np.array([i]), np.arange(r)), seed)[0] for i in rows]
-    usual = np.median(plain.df, axis=1, keepdims=True)
-    widening = np.maximum(critical_value(_TAIL, plain.df) / critical_value(_TAIL, usual), 1)
-    alike = np.flatnonzero(widening.max(axis=0) <= max(_MOST_WIDENING, widening.max(axis=0).min()))
-    parts = _together(evidence.take(rows, known[alike]), widening[:, alike], usual[:, 0], seed)
-
-    # With few units, an error that happens to be small passes for an effect. So does a singular fit's excess of df.
-    df = np.minimum(plain.df, max(evidence.n_units - 2, 1))
-    adjusted = stats.false_discovery_control(two_sided_pvalue(plain.estimate / plain.std_err, df), axis=1)
-    floors = adjusted * np.interp(np.minimum(evidence.n_units, usual + 2), GUARDED_UNITS, (1, 0))
-    found = []
-    for part, estimate, errors, own, floor in zip(parts, plain.estimate, plain.std_err, adjusted, floors):
-        part = part.among(alike, replace(part, estimate=estimate, std_err=errors, lfsr=own, sampled=0 * own))
-        found.append(replace(part, lfsr=np.maximum(part.lfsr, floor)).among(known, Shrunken.blank(r)))
-    return found
+    parts = _with_their_like(evidence.take(rows, known), seed)
+    # With few units, an error that happens to be small passes for an effect.
+    floors = adjusted_pvalues(plain.estimate / plain.std_err, plain.df, units := evidence.own_units[known])
+    floors *= np.interp(np.minimum(units, plain.df + 2), GUARDED_UNITS, (1, 0))
+    return [
+        replace(part, lfsr=np.maximum(part.lfsr, floor)).among(known, Shrunken.blank(r))
+        for part, floor in zip(parts, floors)
+    ]
 
 
-def _together(evidence: Evidence, widening: Array, df: Array, seed: int) -> list[Shrunken]:
-    """For known effects, with the (m, r) `widening` of their errors to the (m,) usual `df`."""
-    plain, (m, r) = evidence.plain, widening.shape
+def _allowed(df: Array, n_units: Array | float) -> Array:
+    """A singular fit can claim more df than the units have."""
+    return np.minimum(df, np.maximum(n_units - 2, 1))
+
+
+def adjusted_pvalues(t: Array, df: Array, n_units: Array | float) -> Array:
+    """Benjamini and Hochberg's, along the last axis."""
+    return stats.false_discovery_control(two_sided_pvalue(t, _allowed(df, n_units)), axis=-1)
+
+
+def _with_their_like(evidence: Evidence, seed: int) -> list[Shrunken]:
+    """The responses whose errors are about as sure as the median one's, and then the others in the same way."""
+    df, rows = evidence.plain.df, np.arange(len(evidence.plain.df))
+    tails = critical_value(_TAIL, _allowed(df, evidence.own_units)).max(axis=0)
+    ratios = tails / np.sort(tails)[(len(tails) - 1) // 2]
+    is_alike = (ratios <= _MOST_WIDENING) & (ratios >= 1 / _MOST_NARROWING)
+    alike, others = np.flatnonzero(is_alike), np.flatnonzero(~is_alike)
+    parts = _together(evidence.take(rows, alike), seed)
+    if not len(others):
+        return parts
+    rest = (
+        part.among(others, Shrunken.blank(len(tails))) for part in _with_their_like(evidence.take(rows, others), seed)
+    )
+    return [part.among(alike, other) for part, other in zip(parts, rest)]
+
+
+def _together(evidence: Evidence, seed: int) -> list[Shrunken]:
+    plain, (m, r), df = evidence.plain, evidence.plain.df.shape, np.median(evidence.plain.df, axis=1)
+    widening = np.maximum(critical_value(_TAIL, plain.df) / critical_value(_TAIL, df[:, None]), 1)
     learnt = 0.0 if evidence.influence is None else float(np.interp(np.log(r), np.log(RESPONSES), (0, 1)))
     beliefs, shares, sampled, fixed_df = [], [], np.zeros(m), max(min(np.median(df), evidence.n_units - 1), 1)
     if learnt < 1:
