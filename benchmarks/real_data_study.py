@@ -54,6 +54,26 @@ MODELS = {
     "sumhes": ("np.log(gdp) + np.log(pop) + sr ~ opec + com + I(year - 1960) + (1 | country)", ["opec", "com"]),
     "scotssec": ("verbal + attain ~ sex + social + (1 | primary)", ["sex"]),
     "exam": ("normexam + standLRT ~ sex + schgend + (1 | school)", ["schgend"]),
+    # These had none in choosing the constants of shrink(), and nor had the two before them.
+    "fries": ("potato + buttery + grassy + rancid + painty ~ time + C(treatment) + (1 | subject)", ["time"]),
+    "fatalities": (
+        " + ".join(
+            f"np.log({name} / pop)" for name in ["fatal", "nfatal", "sfatal", "fatal1517", "fatal1820", "afatal"]
+        )
+        + " ~ beertax + drinkage + unemp + I(year - 1985) + (1 | state)",
+        ["beertax"],
+    ),
+    "guns": (responses("violent murder robbery prisoners") + " ~ law + I(year - 1988) + male + (1 | state)", ["law"]),
+    "empluk": (
+        responses("emp wage capital output") + " ~ I(year - 1980) + I(sector < 5) + (1 | firm)",
+        ["I(sector < 5)"],
+    ),
+    "ricefarms": (
+        responses("goutput seed urea totlabor price") + " ~ np.log(size) + varieties + bimas + (1 | id)",
+        ["bimas"],
+    ),
+    "bdf": ("langPOST + aritPOST + langPRET + aritPRET ~ sex + Minority + ses + groupsiz + (1 | schoolNR)", ["sex"]),
+    "dietox": (responses("Weight Feed") + " ~ Time + Evit + Cu + (1 | Pig)", ["Cu"]),
 }
 
 # The factor whose levels have their own covariances in a heteroscedastic envelope.

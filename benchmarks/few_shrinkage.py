@@ -1,6 +1,6 @@
 """What `shrink()` gains with a few responses, and whether its intervals and discoveries can be trusted.
 
-    python benchmarks/shrink_study.py error --pbcseq FILE --crime FILE --wide index.json ...
+    python benchmarks/few_shrinkage.py error --pbcseq FILE --crime FILE --wide index.json ...
 
 error      Squared error over the standard model's, by `comparison.subset_study`, with u by BIC.
 coverage   Subjects are drawn with replacement, and the standard fit to all of them is the truth.
@@ -102,11 +102,11 @@ def coverage(case, args):
 
 
 def tossed(rows, names, terms, each, rng):
-    """`each` subjects in an arm. With few, the arm is the only term."""
+    """`each` subjects in an arm. With few, the arm is the only term, and the joint model is left out."""
     ids = rng.permutation(rows["id"].unique())[: 2 * each]
     rows = rows[rows["id"].isin(ids)].assign(coin=lambda data: data["id"].isin(ids[::2]) * 1.0)
     formula, row = f"{' + '.join(names)} ~ {' + '.join(['coin', *terms * (each > 6)])} + (1 | id)", {}
-    for kind, model in (("joint", MixedEnvelope), ("each", MultiMixedLM)):
+    for kind, model in (("joint", MixedEnvelope), ("each", MultiMixedLM))[each < len(names) :]:
         try:
             res = model.from_formula(formula, rows).fit()
         except ValueError:  # too few subjects for the joint model, or a lost level
@@ -176,6 +176,7 @@ if __name__ == "__main__":
     for each in list(MODELS)[1:]:
         parser.add_argument(f"--{each}", metavar="FILE")
     parser.add_argument("--wide", type=Path, help='JSON that maps names of CSV files beside it to {"rhs": terms}')
+    parser.add_argument("--only", nargs="+", help="names among the data sets")
     parser.add_argument("--subsets", type=int, default=3)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -186,6 +187,7 @@ if __name__ == "__main__":
             rows = {
                 name: pd.DataFrame([MEASURES[args.measure](case, args) for case in some]).mean()
                 for name, some in cases(args)
+                if name in (args.only or [name])
             }
     table = pd.DataFrame(rows).T.dropna(how="all")
     table.loc["mean"] = table.mean()
