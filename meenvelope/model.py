@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import patsy
 
 from meenvelope._arguments import as_seed, check_choice, check_count, check_flag, check_fraction, check_jobs
+from meenvelope._docstrings import documented
 from meenvelope._typing import Array
 from meenvelope.design import Design, SubjectBlocks, design_from_arrays, design_from_formula
 from meenvelope.design.by_response.build import design_by_response
@@ -29,6 +30,7 @@ from meenvelope.storage import archive
 _Model = TypeVar("_Model", bound="_Envelope")
 
 
+@documented
 class _Envelope:
     _problem: Problem
 
@@ -123,10 +125,6 @@ class _Envelope:
             EM stops when the relative change in the coefficients falls below this.
         start_params : EnvelopeResults, optional
             For ``method="em"``, a fit of this model at the same ``u`` to start from instead of the paper's start.
-
-        Returns
-        -------
-        EnvelopeResults
         """
         design = self._problem.design
         options = Options(
@@ -183,6 +181,7 @@ class _Envelope:
         return results._fitted.envelope
 
 
+@documented
 class MixedEnvelope(_Envelope):
     """The mixed effects envelope model of Shi, Ma and Liu: a few responses in one mixed model.
 
@@ -315,10 +314,6 @@ class MixedEnvelope(_Envelope):
             depends on their units. It can gain only with several terms in the envelope.
         heteroscedastic : str or array_like, optional
             Gives each level of this column its own residual covariance inside the envelope, after Su and Cook.
-
-        Returns
-        -------
-        MixedEnvelope
         """
         design = design_from_formula(
             formula,
@@ -361,6 +356,7 @@ class MixedEnvelope(_Envelope):
         return design.group_labels.to_numpy()[design.group]
 
 
+@documented
 class ResponseEnvelope(_Envelope):
     """The classic response envelope of Cook, Li and Chiaromonte: independent rows, no random effects.
 
@@ -405,10 +401,6 @@ class ResponseEnvelope(_Envelope):
         ----------
         formula, data, envelope, standardize, missing, subset, eval_env, scaled, heteroscedastic
             As in `MixedEnvelope.from_formula`.
-
-        Returns
-        -------
-        ResponseEnvelope
         """
         design = design_from_formula(
             formula,
@@ -426,6 +418,7 @@ class ResponseEnvelope(_Envelope):
         return cls.__new__(cls)._attach(design, standardize, scaled)
 
 
+@documented
 class MultiMixedLM:
     """A linear mixed model for each response, from a few to hundreds of thousands. Build it with `from_formula`.
 
@@ -502,10 +495,6 @@ class MultiMixedLM:
             As in `MixedEnvelope.from_formula`.
         re_structure : {"unstructured", "diagonal"}
             Whether the random effects of a level are correlated.
-
-        Returns
-        -------
-        MultiMixedLM
         """
         options = {
             "groups": groups,
@@ -561,10 +550,6 @@ class MultiMixedLM:
             asymptotic standard errors. With robust standard errors, the default corrects the sandwich for leverage too.
         n_jobs : int, optional
             Workers for the blocks of responses, as in joblib. The numbers do not depend on it.
-
-        Returns
-        -------
-        MultiMixedLMResults
         """
         reml = check_flag("reml", reml)
         cov_type, correction = check_response_errors(cov_type, correction, reml)
@@ -574,16 +559,13 @@ class MultiMixedLM:
         )
 
 
+@documented
 def load(path: str | os.PathLike[str]) -> Any:
     """Read results written by their ``save``.
 
     Loading, tables and bootstraps use the stored matrices. The formula in the file runs as Python at the first
     prediction for new rows; for the columns that the responses of `MultiMixedLM` do not share, such as baselines; and
     on loading a file in format version 1. So use only files that you trust.
-
-    Parameters
-    ----------
-    path : str or path-like
 
     Returns
     -------

@@ -1,6 +1,10 @@
 """A program written against a release keeps working."""
 
+import inspect
 import json
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -48,3 +52,42 @@ def test_public_names_have_docstrings():
                 assert all(member.__doc__ for member in members if callable(member) or isinstance(member, property)), (
                     name
                 )
+
+
+def public_functions():
+    for module in (meenvelope, meenvelope.comparison, meenvelope.datasets, meenvelope.simulation):
+        for public in (getattr(module, name) for name in module.__all__):
+            members = [getattr(public, name) for name in dir(public) if not name.startswith("_")]
+            yield from (one for one in (public, *members) if inspect.isfunction(one) or inspect.ismethod(one))
+
+
+def test_every_parameter_is_documented_in_order_and_so_is_the_result():
+    functions = set(public_functions())
+    assert len(functions) > 80
+    for function in functions:
+        signature, text = inspect.signature(function), inspect.getdoc(function)
+        section = text.partition("Parameters\n----------\n")[2].partition("\n\n")[0]
+        entries = [re.findall(r"\w+", line.partition(" :")[0]) for line in section.splitlines() if line[0] != " "]
+        names = [name for name in signature.parameters if name != "self"]
+        assert sorted(name for entry in entries for name in entry) == sorted(names), function
+        assert entries == sorted(entries, key=lambda entry: names.index(entry[0])), function
+        assert ("Returns\n-------\n" in text) == (signature.return_annotation is not None), function
+
+
+def test_a_docstring_gets_the_standard_entries():
+    assert inspect.getdoc(meenvelope.AnovaResults.summary).splitlines()[2:] == [
+        "Parameters",
+        "----------",
+        "title : str, optional",
+        "labels : dict, optional",
+        "    Printed names and units, as in ``effect_table``.",
+        "",
+        "Returns",
+        "-------",
+        "Summary",
+    ]
+
+
+@pytest.mark.slow
+def test_the_package_imports_without_docstrings():
+    subprocess.run([sys.executable, "-OO", "-c", "import meenvelope"], check=True)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._arguments import as_seed, check_count, is_integer
+from meenvelope._docstrings import documented
 from meenvelope._typing import Array
 from meenvelope.design import Design
 from meenvelope.fitting.frames import by_term
@@ -55,22 +56,13 @@ def _classic(model: MixedEnvelope, y: pd.DataFrame, x: pd.DataFrame) -> Response
     return ResponseEnvelope(y, x, envelope=enveloped, standardize=model._problem.standardize)
 
 
+@documented
 def standard_em(model: MixedEnvelope, **fit_kwargs: Any) -> EnvelopeResults:
-    """Fit the standard mixed model, ``u = r``, by the paper's EM.
-
-    Parameters
-    ----------
-    model : MixedEnvelope
-    **fit_kwargs
-        Passed to ``fit``.
-
-    Returns
-    -------
-    EnvelopeResults
-    """
+    """Fit the standard mixed model, ``u = r``, by the paper's EM."""
     return model.fit(len(checked_design(model).response_names), method="em", **fit_kwargs)
 
 
+@documented
 def pooled_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: Any) -> EnvelopeResults:
     """Fit the classic response envelope to all rows as if they were independent.
 
@@ -78,14 +70,7 @@ def pooled_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: An
 
     Parameters
     ----------
-    model : MixedEnvelope
     u : int or str
-    **fit_kwargs
-        Passed to ``fit``.
-
-    Returns
-    -------
-    EnvelopeResults
     """
     design = checked_design(model)
     y, x = (
@@ -95,6 +80,7 @@ def pooled_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: An
     return _classic(model, y, x).fit(u, **fit_kwargs)
 
 
+@documented
 def wide_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: Any) -> EnvelopeResults:
     """Fit the classic response envelope to one row a subject, as in the paper's Section 2.2.
 
@@ -104,14 +90,7 @@ def wide_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: Any)
 
     Parameters
     ----------
-    model : MixedEnvelope
     u : int or str
-    **fit_kwargs
-        Passed to ``fit``.
-
-    Returns
-    -------
-    EnvelopeResults
     """
     design = checked_design(model)
     n, group = len(design.group_labels), design.group
@@ -133,12 +112,9 @@ def wide_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: Any)
     return _classic(model, y, pd.DataFrame(x[:, 0], design.group_labels, list(design.x_names))).fit(u, **fit_kwargs)
 
 
+@documented
 def ols(model: MixedEnvelope) -> pd.DataFrame:
     """Fit each response by least squares on the rows where it is observed.
-
-    Parameters
-    ----------
-    model : MixedEnvelope
 
     Returns
     -------

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._arguments import as_seed, check_choice, check_count, check_jobs
+from meenvelope._docstrings import documented
 from meenvelope._parallel import run_tasks, task_generator
 from meenvelope._typing import Array
 from meenvelope.comparison.rivals import checked_design
@@ -59,6 +60,7 @@ class _Split:
         return np.array(gaps).reshape(len(gaps), -1) ** 2
 
 
+@documented
 def subset_study(
     model: MixedEnvelope,
     n_runs: int = 100,
@@ -86,8 +88,6 @@ def subset_study(
     rng : int or numpy.random.Generator
     n_jobs : int, optional
         Workers, as in joblib.
-    **fit_kwargs
-        Passed to ``fit``.
 
     Returns
     -------

@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from meenvelope._arguments import check_choice, check_flag
+from meenvelope._docstrings import documented
 from meenvelope._replacing import replacing
 from meenvelope.report.formats import escaping, markup
 from meenvelope.report.formats.content import STANDARD_ROW, Content, Section
@@ -21,6 +22,7 @@ from meenvelope.report.formats.markup import as_text
 from meenvelope.report.formats.tabulars import as_tabulars
 
 
+@documented
 class Summary:
     """Tables that print as text, show as HTML in a notebook, and export to LaTeX, Word, Markdown and CSV.
 
@@ -68,12 +70,7 @@ class Summary:
         return Content(self._title, self._fact_rows, self._lead, self._sections, self._notes)
 
     def as_text(self) -> str:
-        """Return plain text, at most 80 columns wide; a table of effects may take 120.
-
-        Returns
-        -------
-        str
-        """
+        """Return plain text, at most 80 columns wide; a table of effects may take 120."""
         return as_text(self._content, self._is_one_table)
 
     def as_html(self, *, styled: bool = False) -> str:
@@ -83,10 +80,6 @@ class Summary:
         ----------
         styled : bool
             In the manner of a journal, with the style included. A table of effects always is.
-
-        Returns
-        -------
-        str
         """
         is_styled = check_flag("styled", styled) or self._is_one_table
         return (markup.as_styled_html if is_styled else markup.as_plain_html)(self._content)
@@ -108,10 +101,6 @@ class Summary:
             For references, such as ``"tab:effects"``.
         standalone : bool
             Return a whole document.
-
-        Returns
-        -------
-        str
         """
         if not (check_flag("standalone", standalone) or self._is_one_table) and caption is None and label is None:
             return as_tabulars(self._content)
@@ -121,12 +110,7 @@ class Summary:
         return self._content if caption is None else replace(self._content, title=escaping.one_line(caption))
 
     def as_markdown(self) -> str:
-        """Return Markdown, with pipe tables as GitHub and pandoc read them.
-
-        Returns
-        -------
-        str
-        """
+        """Return Markdown, with pipe tables as GitHub and pandoc read them."""
         return markup.as_markdown(self._content)
 
     def as_docx(self) -> Any:
@@ -169,12 +153,7 @@ class Summary:
             file.write(content.getvalue())
 
     def as_csv(self) -> str:
-        """Return the tables one below another, separated by blank lines.
-
-        Returns
-        -------
-        str
-        """
+        """Return the tables one below another, separated by blank lines."""
         rows = [[self._title], *self._fact_rows, *([paragraph] for paragraph in self._lead)]
         for section in self._sections:
             rows += [[], *section.flat_rows, *[[section.footer]] * bool(section.footer)]

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import pandas as pd
 
 from meenvelope._arguments import check_flag
+from meenvelope._docstrings import documented
 from meenvelope.fitting import frames
 from meenvelope.fitting.by_response.fit import ByResponseFit
 from meenvelope.fitting.joint.fit import JointFit
-from meenvelope.fitting.request import Request
+from meenvelope.fitting.request import SUBJECT, Request
 from meenvelope.post import checks, coefficients
 from meenvelope.post.influence import deletions
 from meenvelope.post.labels import labelled
@@ -25,6 +26,7 @@ from meenvelope.post.variances import variance_fractions
 from meenvelope.report.effects import effect_table
 from meenvelope.report.means import estimates_summary
 from meenvelope.report.summary import Summary
+from meenvelope.results.hypotheses import Hypotheses
 from meenvelope.results.influence import InfluenceResults
 from meenvelope.results.level import LevelResults, depth_of_level
 from meenvelope.results.means import AnovaResults, MarginalMeans
@@ -35,15 +37,13 @@ from meenvelope.storage import archive
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 Model = TypeVar("Model")
-
-
 Kind = TypeVar("Kind", JointFit, ByResponseFit)
 
 
-class Results(Generic[Model, Kind]):
+@documented
+class Results(Hypotheses, Generic[Model, Kind]):
     def __init__(self, model: Model, fitted: Kind) -> None:
         self._model = model
         self._fitted: Kind = fitted
@@ -120,11 +120,6 @@ class Results(Generic[Model, Kind]):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficient table.
 
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
         Returns
         -------
         DataFrame
@@ -136,11 +131,6 @@ class Results(Generic[Model, Kind]):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals for the coefficients.
 
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
         Returns
         -------
         DataFrame
@@ -149,88 +139,7 @@ class Results(Generic[Model, Kind]):
         """
         return self.summary_frame(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
-    def adjusted_pvalues(self, method: str = "holm") -> pd.DataFrame:
-        """Return p-values adjusted over the responses, one family for each term.
-
-        Parameters
-        ----------
-        method : str
-            A method of ``statsmodels.stats.multitest.multipletests``, such as ``"holm"`` or ``"fdr_bh"``; or
-            one that gains from the correlation between responses. ``"mvt"`` takes that from the estimates.
-            ``"max-t"``, the step-down method of Westfall and Young, takes it from an envelope model's cluster
-            bootstrap, and gives no p-value below 1 / (n_boot + 1).
-
-        Returns
-        -------
-        DataFrame
-            Terms x responses. A response that has no test is NaN, and does not count.
-        """
-        return coefficients.adjusted_pvalues(self._fitted, method)
-
     # Tests
-
-    def t_test(self, r_matrix: Any) -> "ContrastResults":
-        """Test linear combinations of the coefficients one at a time.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            A string such as ``"y1:trt = y2:trt, y1:age = 0.5"``, in which a coefficient is
-            ``response:term``; a matrix with columns in the order of `cov_params`; or a pair of such a
-            matrix and the values under the null hypothesis. A string that names terms alone, such as
-            ``"trt + 3 * trt:time = 0"``, is tested for each response, in rows named after them. Names may
-            be typed as in the formula.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            Its ``notes``, which it prints too, name the rows that rest on very few subjects.
-        """
-        from meenvelope.report import noted_tests
-
-        return noted_tests.t_test(self._fitted, r_matrix)
-
-    def wald_test(self, r_matrix: Any) -> "ContrastResults":
-        """Test linear constraints on the coefficients jointly.
-
-        The envelope can make constraints redundant. The test counts only those that remain: that a term
-        moves no response is ``u`` constraints, not ``r``. That needs the other terms to determine the
-        envelope. If they do not, as when it has one term or ``u = 0``, the standard model's test is returned.
-
-        `MultiMixedLM` tests one response by its own F test, and several that are named by Hotelling's. A
-        hypothesis for all responses is tested by flipping the signs of whole subjects, which holds its level however
-        many responses there are.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in `t_test`. A hypothesis that names no response is tested for all of them together.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            An F test, or with ``correction=False`` a chi-square test.
-        """
-        from meenvelope.report import noted_tests
-
-        return noted_tests.wald_test(self._fitted, r_matrix)
-
-    def wald_test_terms(self) -> "WaldTestResults":
-        """Test for each term whether it moves any response, as `wald_test` does.
-
-        As in statsmodels, this tests the term's own coefficients. A main effect beside an interaction is
-        therefore tested at the reference level of the other factor. `anova` averages over the levels.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-            Its ``table`` has a row for each term, with ``statistic``, ``pvalue``, ``df_constraint`` and
-            for F tests ``df_denom``. Its ``test``, which it prints too, says whose estimates each row tests:
-            ``"envelope"``, ``"relaxed"`` or ``"standard"``; for `MultiMixedLM`, ``"sign flips"``.
-        """
-        from meenvelope.report import noted_tests
-
-        return noted_tests.wald_test_terms(self._fitted)
 
     def anova(self) -> AnovaResults:
         """Return type III tests of the terms, for each response and for all together.
@@ -238,10 +147,6 @@ class Results(Generic[Model, Kind]):
         They do not depend on how factors are coded. A term that is part of an interaction is averaged over the
         interaction's other factors with equal weights and, as in lmerTest, tested where its covariates are 0.
         The model must come from a formula.
-
-        Returns
-        -------
-        AnovaResults
         """
         return AnovaResults(anova(self._fitted))
 
@@ -277,10 +182,6 @@ class Results(Generic[Model, Kind]):
         back_transform : bool, str or list of str
             True gives geometric means, and as contrasts their ratios, for responses logged in the formula. Name
             responses to choose some, or to say that a column holds natural logarithms.
-
-        Returns
-        -------
-        MarginalMeans
         """
         found = marginal(self._fitted, specs, by, at, weights, back_transform=back_transform)
         return MarginalMeans(found, Adjustment())
@@ -302,10 +203,6 @@ class Results(Generic[Model, Kind]):
             unless `at` says otherwise. At a kink the slope is that to the right.
         specs, by, at, weights
             As in `marginal_means`.
-
-        Returns
-        -------
-        MarginalMeans
         """
         if not isinstance(var, str):
             raise TypeError(f"var must be the name of one numeric variable; got {var!r}.")
@@ -325,10 +222,6 @@ class Results(Generic[Model, Kind]):
             Terms, or rows of `params`; by default all but the intercept. No term's results depend on this choice.
         rng : int, numpy.random.Generator or None
             Seeds the sampler that over 10 responses need; None draws a fresh seed.
-
-        Returns
-        -------
-        MultiEnvelopeResults
         """
         return MultiEnvelopeResults(Shrinkage.of_terms(self._fitted, terms, rng))
 
@@ -361,6 +254,21 @@ class Results(Generic[Model, Kind]):
         return variance_fractions(self._fitted)
 
     # Checks
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The fitted rows' means, with the random effects, as in MixedLM, laid out as by ``predict``."""
+        return self._fitted.predict(Request(depth=self._depth(SUBJECT)))
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """Conditional residuals: the responses less `fittedvalues`. NaN where a response is missing."""
+        return self._fitted.residuals(0)
+
+    @property
+    def resid_marginal(self) -> pd.DataFrame:
+        """The responses less the population mean. NaN where a response is missing."""
+        return self._fitted.residuals(len(self._fitted.design.levels))
 
     @property
     def resid_pearson(self) -> pd.DataFrame:
@@ -400,16 +308,10 @@ class Results(Generic[Model, Kind]):
 
         Parameters
         ----------
-        responses : str or list of str, optional
-            By default all.
         refit : bool, optional
             True fits the model again without each subject. False approximates that: to first order for an envelope
             model, and with the variances held for `MultiMixedLM`. By default it refits where that takes seconds, as
             for up to 1,000 subjects in an envelope model.
-
-        Returns
-        -------
-        InfluenceResults
         """
         return InfluenceResults(deletions(self._fitted, responses, refit))
 
@@ -477,11 +379,8 @@ class Results(Generic[Model, Kind]):
             As in `marginal_means`. By default an outcome logged in the formula gets geometric means and ratios.
         interaction : bool
             Add each outcome's p-value for the interaction of `factor` with `by`.
-        alpha : float
-            One minus the confidence level.
         responses : str or list of str, optional
             Show only these. The adjustment still counts all.
-        title : str, optional
         labels : dict, optional
             Printed names, for every table and plot: ``{"sbp": ("Systolic pressure", "mmHg"), "arm": "Treatment",
             "pbo": "Placebo"}``. The levels of one factor alone go as ``"visit": {1: "Week 4"}``, or ``("visit", 1)``.
@@ -517,15 +416,7 @@ class Results(Generic[Model, Kind]):
             Terms, or rows of `params`; by default those in the envelope, or all but the intercept.
         adjust : str
             As in ``MarginalMeans.contrast``, except Tukey's.
-        alpha : float
-            One minus the confidence level.
         title : str
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        Summary
         """
         found = tables.of_terms(self._fitted, terms)
         adjustment = Adjustment("holm", "responses").changed(found, adjust, None)
@@ -537,10 +428,6 @@ class Results(Generic[Model, Kind]):
 
         The file holds the rows and columns that the model uses, and any bootstrap already computed. It
         replaces an existing file only once it is complete.
-
-        Parameters
-        ----------
-        path : str or path-like
         """
         archive.write(path, self._fitted)
 
@@ -551,20 +438,7 @@ class Results(Generic[Model, Kind]):
         ax: "Axes | None" = None,
         labels: Mapping[Any, Any] | None = None,
     ) -> "Figure":
-        """Plot `variance_fractions`: a bar for each response, or for over 30 their distribution.
-
-        Parameters
-        ----------
-        responses : str or list of str, optional
-            By default all.
-        ax : matplotlib.axes.Axes, optional
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
+        """Plot `variance_fractions`: a bar for each response, or for over 30 their distribution."""
         from meenvelope.report.plots import by_response
 
         with labelled(labels, self._fitted.design):
@@ -585,12 +459,6 @@ class Results(Generic[Model, Kind]):
             One row of panels for each; by default all.
         ax : sequence of Axes, optional
             Three for each response, or two without random effects. One more gets the panel of lags.
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import of_fit
 

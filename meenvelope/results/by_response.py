@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from meenvelope._arguments import check_fraction
+from meenvelope._docstrings import documented
 from meenvelope.fitting.by_response import hypotheses
 from meenvelope.fitting.by_response.fit import ByResponseFit
 from meenvelope.fitting.by_response.variances import one_below_another
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@documented
 class MultiMixedLMResults(Results[Model, ByResponseFit]):
     """A fitted mixed model for each response, made by ``MultiMixedLM.fit``.
 
@@ -112,10 +114,6 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         cov_type : {"robust", "asymptotic"}
         correction : bool or {"satterthwaite", "kenward-roger"}
             As in ``fit``.
-
-        Returns
-        -------
-        MultiMixedLMResults
         """
         return type(self)(self._model, self._fitted.with_errors(cov_type, correction))
 
@@ -185,29 +183,10 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         terms : str or list of str, optional
         rng : int, numpy.random.Generator or None
             As in `shrink`.
-
-        Returns
-        -------
-        MultiEnvelopeResults
         """
         return MultiEnvelopeResults(Shrinkage.of_terms(self._fitted, terms, rng, as_saved=True))
 
     # Prediction
-
-    @property
-    def fittedvalues(self) -> pd.DataFrame:
-        """The fitted rows' means, with the random effects, laid out as by `predict`."""
-        return self.predict()
-
-    @property
-    def resid(self) -> pd.DataFrame:
-        """Conditional residuals: the responses less `fittedvalues`. NaN where a response is missing."""
-        return self._fitted.residuals(0)
-
-    @property
-    def resid_marginal(self) -> pd.DataFrame:
-        """The responses less the population mean. NaN where a response is missing."""
-        return self._fitted.residuals(len(self._fitted.design.levels))
 
     def predict(
         self,
@@ -227,8 +206,6 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
             or else its subject's value at that time: in `exog`, in `history` or in the fit.
         level, history, groups
             As in `EnvelopeResults.predict`.
-        responses : str or list of str, optional
-            By default all.
 
         Returns
         -------
@@ -257,10 +234,6 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         ----------
         exog, level, history, groups, responses
             As in `predict`.
-
-        Returns
-        -------
-        PredictionResults
         """
         chosen = response_positions(self._fitted.design, responses)
         request = Request(exog, self._depth(level), history, groups, None, chosen)
@@ -283,15 +256,8 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         ----------
         alpha : float
             One minus the confidence level, and the level at which the overview counts responses.
-        title : str, optional
         terms, responses : str or list of str, optional
             Show these only. Responses that are named get their full tables.
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        Summary
         """
         with labelled(labels, self._fitted.design):
             return summarize(self._fitted, check_fraction("alpha", alpha), title, terms, responses)
@@ -319,13 +285,6 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
             ``"sd"`` divides by each response's standard deviation about its fixed effects. Use it if units differ.
         n_labels : int
             How many of the coloured responses to name, where there is room.
-        ax : matplotlib.axes.Axes, optional
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import by_response
 
@@ -343,12 +302,6 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
             As in `top`; by default all but the intercept.
         ax : Axes or sequence of Axes, optional
             One for each term.
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import by_response
 
@@ -374,15 +327,6 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
             A variable of the fixed terms; by default ``time`` if it is one, or else the first.
         by : str, optional
             A factor, whose levels get a colour each.
-        alpha : float
-            One minus the confidence level.
-        ax : matplotlib.axes.Axes, optional
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import by_response
 

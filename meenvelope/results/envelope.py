@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from meenvelope._arguments import check_flag, check_fraction
+from meenvelope._docstrings import documented
 from meenvelope.estimation.estimate import OptimizerRecord
 from meenvelope.fitting.joint import prediction, variances
 from meenvelope.fitting.joint.fit import JointFit, relaxed, resample
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@documented
 class EnvelopeResults(Results[Model, JointFit]):
     """A fitted envelope model, made by ``MixedEnvelope.fit`` and ``ResponseEnvelope.fit``.
 
@@ -76,10 +78,6 @@ class EnvelopeResults(Results[Model, JointFit]):
         Parameters
         ----------
         u : int
-
-        Returns
-        -------
-        EnvelopeResults
         """
         return self._view(self._fitted.at(u))
 
@@ -220,10 +218,6 @@ class EnvelopeResults(Results[Model, JointFit]):
         cov_type : {"robust", "asymptotic", "bootstrap"}
         correction : bool or {"satterthwaite", "kenward-roger"}
             As in ``fit``. The two names need ``cov_type="asymptotic"``.
-
-        Returns
-        -------
-        EnvelopeResults
         """
         return self._view(self._fitted.with_errors(cov_type, correction))
 
@@ -272,10 +266,6 @@ class EnvelopeResults(Results[Model, JointFit]):
             maximum and from its close rivals, which is about ten times faster.
         rng : int or numpy.random.Generator, optional
         n_jobs : int, optional
-
-        Returns
-        -------
-        BootstrapResults
         """
         target = "reselect" if check_flag("reselect", reselect) else "fixed"
         return BootstrapResults(resample(self._fitted, target, kind, n_boot, search, rng, n_jobs))
@@ -347,21 +337,6 @@ class EnvelopeResults(Results[Model, JointFit]):
 
     # Prediction
 
-    @property
-    def fittedvalues(self) -> pd.DataFrame:
-        """The fitted rows' means, with the random effects, as in MixedLM."""
-        return self.predict()
-
-    @property
-    def resid(self) -> pd.DataFrame:
-        """Conditional residuals: the responses less `fittedvalues`. NaN where a response is missing."""
-        return self._fitted.residuals(0)
-
-    @property
-    def resid_marginal(self) -> pd.DataFrame:
-        """The responses less the population mean. NaN where a response is missing."""
-        return self._fitted.residuals(len(self._fitted.design.levels))
-
     def predict(
         self,
         exog: Any = None,
@@ -418,10 +393,6 @@ class EnvelopeResults(Results[Model, JointFit]):
         ----------
         exog, level, history, groups, exog_re
             As in `predict`.
-
-        Returns
-        -------
-        PredictionResults
         """
         request = Request(exog, self._depth(level), history, groups, exog_re)
         return PredictionResults(self._fitted.predict_with_errors(request))
@@ -463,14 +434,10 @@ class EnvelopeResults(Results[Model, JointFit]):
 
         Parameters
         ----------
-        alpha : float
-            One minus the confidence level.
         title : str, optional
             Replaces the default title.
         terms, responses : str or list of str, optional
             Show the coefficients of these only. A term may also be a row of `params`.
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
 
         Returns
         -------
@@ -489,10 +456,6 @@ class EnvelopeResults(Results[Model, JointFit]):
         ----------
         **fit_kwargs
             Passed to ``MixedLM.fit``, such as ``method="powell"``.
-
-        Returns
-        -------
-        meenvelope.comparison.MixedLMComparison
         """
         return MixedLMComparison(compare_mixedlm(self._fitted, fit_kwargs))
 
@@ -503,11 +466,6 @@ class EnvelopeResults(Results[Model, JointFit]):
         ----------
         criterion : {"bic", "aic", "bicc", "cv"}
             A column of `selection`.
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import of_fit
 
@@ -526,21 +484,11 @@ class EnvelopeResults(Results[Model, JointFit]):
 
         Parameters
         ----------
-        terms : str or list of str, optional
-            Terms, or rows of `params`; by default those in the envelope.
-        alpha : float
-            One minus the confidence level.
         scale : {"auto", "sd", "raw"}
             ``"sd"`` divides by each response's standard deviation, so that responses in different units can
             share an axis. ``"auto"`` does so if the deviations differ more than fivefold. The axis says which.
         ax : Axes or sequence of Axes, optional
             One for each term.
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import of_fit
 
@@ -548,18 +496,7 @@ class EnvelopeResults(Results[Model, JointFit]):
             return of_fit.coefficients(self._fitted, terms, alpha, scale, ax)
 
     def plot_se_ratio(self, terms: str | Sequence[str] | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot the empirical distribution of `se_ratio`, as in Figure 3 of the paper.
-
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            Terms, or rows of `params`; by default those in the envelope.
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
+        """Plot the empirical distribution of `se_ratio`, as in Figure 3 of the paper."""
         from meenvelope.report.plots import of_fit
 
         return of_fit.error_ratios(self._fitted, terms, ax)
@@ -568,16 +505,6 @@ class EnvelopeResults(Results[Model, JointFit]):
         """Plot the envelope's basis as a heat map, on the scale on which it is orthonormal.
 
         That is `gamma`. With ``standardize=True`` each row is divided by its response's scale, and the plot says so.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import of_fit
 
@@ -604,13 +531,6 @@ class EnvelopeResults(Results[Model, JointFit]):
         level : {"population", "subject"}
             ``"subject"`` also takes away the fitted random effects. That shows the residual covariance, but
             the random effects absorb differences between groups that the envelope leaves out.
-        ax : matplotlib.axes.Axes, optional
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import of_fit
 
@@ -631,18 +551,10 @@ class EnvelopeResults(Results[Model, JointFit]):
 
         Parameters
         ----------
-        responses : str or list of str, optional
-            By default all.
         subjects : list, optional
             By default eight, evenly spread over the sorted ids.
         ax : Axes or sequence of Axes, optional
             One for each response.
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import of_fit
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from meenvelope._docstrings import documented
 from meenvelope.post.influence import Deletions
 from meenvelope.post.labels import labelled
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@documented
 class InfluenceResults:
     """How far each subject moves each estimate, made by ``get_influence``.
 
@@ -78,12 +80,6 @@ class InfluenceResults:
             How many subjects to name in a panel.
         ax : Axes or sequence of Axes, optional
             One for each response and term.
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import data
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from meenvelope._arguments import check_flag
+from meenvelope._docstrings import documented
 from meenvelope.post.labels import labelled
 from meenvelope.post.means import comparisons, tables
 from meenvelope.post.means.adjustment import Adjustment
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@documented
 class _Table(Printable):
     def __init__(self, estimates: Estimates, adjustment: Adjustment) -> None:
         self._estimates, self._adjustment = estimates, adjustment
@@ -81,10 +83,6 @@ class _Table(Printable):
         scores : dict or list, optional
             For ``"polynomial"``, the time or dose of each level. By default the levels' own numbers, also in labels
             such as "Week 12"; or equal steps if they have none.
-
-        Returns
-        -------
-        MarginalContrasts
         """
         found = comparisons.contrast(self._estimates, method, across, reference, scores)
         is_named = isinstance(method, str) and not method.startswith("poly")
@@ -96,8 +94,6 @@ class _Table(Printable):
 
         Parameters
         ----------
-        alpha : float
-            One minus the confidence level.
         adjust, over : str, optional
             As in `contrast`, and by default as they were given there. Means are not adjusted by default.
 
@@ -125,20 +121,11 @@ class _Table(Printable):
 
         Parameters
         ----------
-        alpha : float
-            One minus the confidence level.
-        title : str, optional
         responses : str or list of str, optional
             Show only these. The adjustment still counts all. Of over 30 responses of `MultiMixedLM`, ten are shown
             by default: those with the smallest p-values.
         simultaneous : bool
             False shows unadjusted intervals beside the adjusted p-values.
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        Summary
         """
         simultaneous = check_flag("simultaneous", simultaneous)
         with labelled(labels, self._estimates.fitted.design):
@@ -151,10 +138,6 @@ class _Table(Printable):
         ----------
         rng : int, numpy.random.Generator or None
             Seeds the sampler that over 10 responses need; None draws a fresh seed.
-
-        Returns
-        -------
-        MultiEnvelopeResults
         """
         return MultiEnvelopeResults(Shrinkage.of_table(self._estimates, self._adjustment.sides, rng))
 
@@ -165,10 +148,6 @@ class _Table(Printable):
         ----------
         rng : int, numpy.random.Generator or None
             As in `shrink`.
-
-        Returns
-        -------
-        MultiEnvelopeResults
         """
         return MultiEnvelopeResults(Shrinkage.of_table(self._estimates, self._adjustment.sides, rng, as_saved=True))
 
@@ -188,21 +167,12 @@ class _Table(Printable):
         ----------
         responses : str or list of str, optional
             As in `summary`.
-        alpha : float
-            One minus the confidence level.
         scale : {"auto", "raw", "sd"}
             ``"raw"`` is the responses' own units, or ratios; ``"sd"`` divides by each one's standard deviation, as
             ``effect_size`` does. ``"auto"`` is the first for one response, for ratios, or if `labels` gives all the
             same unit; otherwise the second. The printed numbers keep their own units.
         simultaneous : bool
             Show the adjusted intervals.
-        ax : matplotlib.axes.Axes, optional
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import forest
 
@@ -229,10 +199,6 @@ class _Table(Printable):
 
         Parameters
         ----------
-        responses : str or list of str, optional
-            By default all.
-        alpha : float
-            One minus the confidence level.
         counts : bool
             Write under each visit how many subjects were observed.
         baseline : str, dict or False, optional
@@ -240,12 +206,6 @@ class _Table(Printable):
             is marked. By default that of a model with ``baseline=``.
         ax : Axes or sequence of Axes, optional
             One for each response.
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import means
 
@@ -298,6 +258,7 @@ class MarginalContrasts(_Table):
         return tables.joint_tests(self._estimates)
 
 
+@documented
 class AnovaResults(Printable):
     """Type III tests of the terms, made by ``EnvelopeResults.anova``.
 
@@ -329,17 +290,6 @@ class AnovaResults(Printable):
         return self._anova.jointly()
 
     def summary(self, title: str | None = None, *, labels: Mapping[Any, Any] | None = None) -> Summary:
-        """Return the printable tables: the joint tests, and then each response's.
-
-        Parameters
-        ----------
-        title : str, optional
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        Summary
-        """
+        """Return the printable tables: the joint tests, and then each response's."""
         with labelled(labels, self._anova.fitted.design):
             return anova_summary(self._anova, title)

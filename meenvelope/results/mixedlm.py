@@ -5,12 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from meenvelope._docstrings import documented
 from meenvelope.post.comparing.mixedlm import Comparison
 from meenvelope.post.labels import labelled
 from meenvelope.report.mixedlm import mixedlm_summary
 from meenvelope.report.summary import Printable, Summary
 
 
+@documented
 class MixedLMComparison(Printable):
     """Estimates, standard errors, p-values and standard error ratios of three models, made by ``compare_mixedlm``.
 
@@ -35,16 +37,6 @@ class MixedLMComparison(Printable):
         return self._comparison.status.copy()
 
     def summary(self, *, labels: Mapping[Any, Any] | None = None) -> Summary:
-        """Return the printable tables, one for each response.
-
-        Parameters
-        ----------
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        Summary
-        """
+        """Return the printable tables, one for each response."""
         with labelled(labels, self._comparison.fitted.design):
             return mixedlm_summary(self._comparison)

@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from meenvelope._docstrings import documented
 from meenvelope._typing import Array
 from meenvelope.fitting.protocol import Prediction
 from meenvelope.inference.contrasts import critical_value
 
 
+@documented
 class PredictionResults:
     """Predicted means with confidence and prediction intervals, made by ``EnvelopeResults.get_prediction``."""
 
@@ -56,8 +58,6 @@ class PredictionResults:
         ----------
         obs : bool
             True for prediction intervals.
-        alpha : float
-            One minus the confidence level.
 
         Returns
         -------
@@ -68,11 +68,6 @@ class PredictionResults:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the predictions with both kinds of interval.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
 
         Returns
         -------

@@ -6,9 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from meenvelope._docstrings import documented
 from meenvelope._typing import Array
 
 
+@documented
 @dataclass(frozen=True, eq=False)
 class Truth:
     """The parameters behind a simulated study, labelled as in a fit.
@@ -55,10 +57,6 @@ class Truth:
         ----------
         params : DataFrame
             Estimates, terms x responses.
-
-        Returns
-        -------
-        float
         """
         slopes = self.params.drop(index="Intercept")
         return float(((params.loc[slopes.index, slopes.columns] - slopes) ** 2).to_numpy().sum())
