@@ -5,8 +5,8 @@ there are no labels, and position only where there is no index. Labels that cont
 """
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -17,6 +17,7 @@ from meenvelope._typing import Array
 from meenvelope._wording import count, listing, show
 from meenvelope.data.cleaning import clean_column, is_text
 from meenvelope.data.labels import factorize, match_spellings
+from meenvelope.data.text import plain_name
 
 _SAVED_INDEX = re.compile(r"Unnamed: 0|index|X|")  # as pandas, R and Polars name it
 _ID_NAME = re.compile(
@@ -24,6 +25,7 @@ _ID_NAME = re.compile(
 )
 _MOST_SHARED = 8  # columns of numbers in both tables; more are responses that the data hold too
 _MOST_SEARCHED = 200  # columns of the data, for ids under another name; the later ones are measurements
+_FEWEST_LABELS = 8  # distinct ones: a score may well have fewer as often as a column of the data has them
 _ABSENT, _REPEATED = -1, -2
 
 
@@ -33,6 +35,7 @@ class Labelled(Protocol):
     index: pd.Index
     names: list[str]
     width: int
+    used: Collection[str]  # the names of the model's variables
 
     def column_at(self, position: int) -> pd.Series: ...
     def kinds(self) -> list[str]: ...
@@ -57,6 +60,11 @@ class _Field:
     raw: pd.Series
     name: str | None
     column: int | None = None
+    is_variable: bool = False  # whether it holds the values of one of the model's
+
+    @property
+    def has_id_name(self) -> bool:
+        return bool(_ID_NAME.fullmatch(plain_name(self.name or "")))
 
     @cached_property
     def numbers(self) -> Array | None:
@@ -69,7 +77,7 @@ class _Field:
     @property
     def may_label(self) -> bool:
         """Fractions are measurements, unless they are named as ids are."""
-        if self.numbers is None or _ID_NAME.fullmatch(self.name or ""):
+        if self.numbers is None or self.has_id_name:
             return True
         return len(self.numbers) > 0 and bool(np.all(self.numbers == self.numbers.round()))
 
@@ -80,12 +88,8 @@ class _Field:
 
     @property
     def is_id(self) -> bool:
-        name = self.name or ""
-        return (
-            self.column is None
-            or bool(_ID_NAME.fullmatch(name) or _SAVED_INDEX.fullmatch(name))
-            or self.numbers is None
-        )
+        is_named = self.has_id_name or bool(_SAVED_INDEX.fullmatch(self.name or ""))
+        return self.column is None or self.is_variable or is_named or self.numbers is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +129,13 @@ class _Key:
         """Whether most of the data's rows have a label of their own, which the input has too."""
         return 2 * len(np.intersect1d(*self.codes)) > len(self.rows)
 
+    @property
+    def has_same_labels(self) -> bool:
+        """Whether the input has each of the data's as often, in any order. If named as ids, most of them will do."""
+        given, wanted = (np.bincount(one, minlength=sum(map(len, self.codes))) for one in self.codes)
+        share = np.minimum(given, wanted).sum() / max(wanted.sum(), 1)
+        return bool(share == 1 or (share > 0.5 and self.pairs[-1][0].has_id_name))
+
     def place(self, side: int) -> str:
         fields = [pair[side] for pair in self.pairs]
         return " and ".join(dict.fromkeys("index" if one.column is None else f"column {one.name!r}" for one in fields))
@@ -157,7 +168,7 @@ def _levels(index: pd.Index) -> list[_Field]:
 
 
 def _column(table: Labelled, position: int) -> _Field:
-    return _Field(table.column_at(position), table.names[position], position)
+    return _Field(table.column_at(position), table.names[position], position if position < table.width else None)
 
 
 def _index_key(given: pd.Index, wanted: pd.Index) -> _Key:
@@ -169,22 +180,39 @@ def _index_key(given: pd.Index, wanted: pd.Index) -> _Key:
 
 
 def _shared_fields(given: Labelled, data: Labelled) -> list[tuple[_Field, _Field]]:
-    """Labels that both have under one name, the likeliest ids first."""
-    columns = {name: i for i, name in enumerate(data.names[: data.width])}
-    levels = {one.name: one for one in _levels(data.index) if one.name is not None}
-    shared = [i for i, name in enumerate(given.names[: given.width]) if name in columns or name in levels]
+    """Labels that both have under one name, in any case, or that are the model's variables; the likeliest ids first."""
+    exact = {name: i for i, name in enumerate(data.names)}
+    loose = {plain_name(name).casefold(): i for name, i in exact.items()}
+    places = [exact.get(name, loose.get(plain_name(name).casefold(), -1)) for name in given.names]
+    used = [i for name, i in exact.items() if plain_name(name) in data.used]
+    shared = [i for i in range(given.width) if places[i] >= 0]
     if len(shared) > _MOST_SHARED or len(shared) == given.width > 0:
         kinds = given.kinds()
-        shared = [i for i in shared if kinds[i] not in "iuf" or _ID_NAME.fullmatch(given.names[i])][:_MOST_SHARED]
+        labels = [i for i in shared if kinds[i] not in "iuf" or _ID_NAME.fullmatch(given.names[i])][:_MOST_SHARED]
+        shared = [i for i in shared if i in labels or places[i] in used]
     pairs = []
-    for own in (*_levels(given.index), *(_column(given, i) for i in shared)):
-        if own.name is None or not own.may_label or not (own.name in levels or own.name in columns):
-            continue
-        pair = own, levels.get(own.name) or _column(data, columns[own.name])
-        is_saved_index = own.column is not None and _SAVED_INDEX.fullmatch(own.name) and own.is_numbering
-        if not is_saved_index and (own.is_id or np.isin(*_Key([pair]).codes[::-1]).mean() > 0.5):
-            pairs.append(pair)
-    return sorted(pairs, key=lambda pair: not pair[0].is_id)
+    for i in (*(i for i in range(given.width, len(places)) if given.names[i] in exact), *shared):
+        key = _Key([(own := _column(given, i), theirs := _column(data, places[i]))])
+        if places[i] in used and key.has_same_labels:
+            pairs.append((replace(own, is_variable=not own.is_id), theirs))
+        elif own.may_label and not (i in shared and _SAVED_INDEX.fullmatch(given.names[i]) and own.is_numbering):
+            pairs += key.pairs * bool(own.is_id or np.isin(*key.codes[::-1]).mean() > 0.5)
+    others = [i for i in range(given.width) if not _MOST_SHARED <= i < given.width - 1 and places[i] < 0]
+    variables = [_column(data, i) for i in used if i not in places and others]
+    own_fields = [one for i in others if variables and not (one := _column(given, i)).raw.is_unique]
+    for own in sorted(own_fields, key=lambda one: -one.raw.nunique()):
+        ids = [pair for pair in pairs if pair[0].is_id]
+        keys = (_Key([*ids, (replace(own, is_variable=True), one)]) for one in variables if ids or own.may_label)
+        keys = (key for key in keys if own.is_id or len(np.unique(key.codes[1])) >= _FEWEST_LABELS)
+        pairs += [key.pairs[-1] for key in keys if key.has_same_labels][:1]
+    return sorted(pairs, key=lambda pair: (not pair[0].is_id, pair[0].is_variable))
+
+
+def label_columns(annotations: Labelled, data: Labelled) -> list[int]:
+    """Those that may tell the rows apart, alone or together. The others may have been recoded in the data."""
+    unique = [i for i in range(annotations.width) if annotations.column_at(i).is_unique]
+    found = (pair[0].column for pair in _shared_fields(annotations, data) if _Key([pair]).has_same_labels)
+    return unique + [i for i in found if i is not None and i not in unique]
 
 
 def _keys_by_value(given: Labelled, data: Labelled) -> Iterator[_Key]:

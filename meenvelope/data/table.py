@@ -2,8 +2,7 @@
 
 import itertools
 import re
-import unicodedata
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,12 +13,7 @@ from meenvelope._typing import Array
 from meenvelope._wording import listing, show, suggest
 from meenvelope.data.alignment import by_position, match_rows
 from meenvelope.data.layout import explain_name_in_cells, explain_shift, explain_wide
-from meenvelope.data.text import decoded
-
-
-def plain_name(name: Hashable) -> str:
-    """Return a name without padding or a byte-order mark, normalised as Python does identifiers."""
-    return unicodedata.normalize("NFKC", re.sub("^(\ufeff|ï»¿)", "", str(name))).strip()
+from meenvelope.data.text import decoded, plain_name
 
 
 def is_polars(data: Any, class_name: str) -> bool:
@@ -56,6 +50,8 @@ def _from_polars(column: Any) -> pd.Series:
 
 class Table:
     """Read-only access by name to the columns and named index levels of a frame."""
+
+    used: Collection[str] = ()  # the model's variables: an input that repeats them has its rows labelled by them
 
     def __init__(self, data: Any) -> None:
         self._polars = is_polars(data, "DataFrame")

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,11 @@ _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\s\x00-\x1f\u200b-\u200f\ufeff]+|\.\s*$")
 ALIKE = "only in case or spaces, or in how they are typed"
 _MISSING_MARK = r"(?i)\s*(?:\.[a-z_]?|\?+|--+|n/a|na|nan|null|<na>|#n/a|#(?:div/0|null|num|ref|value)!|#name\?)\s*"
 _FACTOR_LEVELS = 12  # a factor that is coded by numbers seldom has more levels than a year has months
+
+
+def plain_name(name: Hashable) -> str:
+    """Return a name without padding or a byte-order mark, normalised as Python does identifiers."""
+    return unicodedata.normalize("NFKC", re.sub("^(\ufeff|ï»¿)", "", str(name))).strip()
 
 
 def decoded(value: Any) -> Any:

@@ -31,6 +31,10 @@ def from_file(frame):
     return mixed(frame).reset_index(drop=True)
 
 
+def by_visit(subject="id", visit="t"):
+    return from_file(SHEET[["id", "t"]].set_axis([subject, visit], axis=1).join(Y))
+
+
 def fit(sheet, y, **options):
     return MultiMixedLM.from_formula(RIGHT, sheet, responses=y, **options).fit()
 
@@ -66,6 +70,13 @@ LAYOUTS = {
         Y.set_axis(pd.Index(WELLS, name="well")).sort_index(),
     ),
     "subject and visit": lambda: (SHEET, from_file(SHEET[["id", "t"]].join(Y))),
+    **{
+        f"subject and visit as {names}": lambda names=names: (SHEET, by_visit(*names))
+        for names in (("\ufeffid", "t"), ("id ", "T"), ("Subject", "t"), ("rat", "t"))
+    },
+    "subject and visit in obs": lambda: (SHEET, annotated(by_visit()[NAMES], by_visit()[["id", "t"]])),
+    "obs that the sheet has recoded": lambda: (SHEET, annotated(Y, SHEET.assign(arm="a"))),
+    "a predictor, in order": lambda: (SHEET, SHEET[["arm"]].join(Y)),
     "swapped levels": lambda: (SHEET[["arm"]].set_axis(BY_VISIT), mixed(Y.set_axis(BY_VISIT)).swaplevel()),
     "levels and columns": lambda: (SHEET, mixed(Y.set_axis(BY_VISIT))),
     "one visit of many": lambda: (
@@ -130,6 +141,8 @@ REFUSED = {
         with_column(SHEET, "sample", WELLS),
         from_file(with_column(Y, "SampleID", WELLS)),
     ),
+    "in another by its column 'rat'": lambda: (SHEET, by_visit("rat", "week")),
+    "in another by its column 'Arm'": lambda: (SHEET, from_file(Y.assign(Arm=SHEET["arm"]))),
     "If its index and the data's column 'run'": lambda: (SHEET.assign(run=WELLS + 1), Y.set_axis(Y.index + 1)),
     "has 24 rows but the data have 20": lambda: (SHEET[4:].reset_index(drop=True), Y),
     r"responses.set_index\('gene'\).T": lambda: (SHEET.set_axis(TEXT), Y.set_axis(TEXT).T.reset_index(names="gene")),
@@ -146,6 +159,20 @@ def test_a_doubt_is_refused_without_advice_to_match_by_position(message):
     with pytest.raises(ValueError, match=message) as caught:
         fit(*REFUSED[message]())
     assert not any(advice in str(caught.value) for advice in ("to_numpy", ".values", "reset_index"))
+
+
+@pytest.mark.parametrize("names", [["id", "week"], ["rat", "day"], ["id", "Week "]])
+def test_visits_in_another_order_within_subjects(names):
+    sheet = SHEET.assign(week=SHEET["t"] / 2)
+    y = sheet[["id", "week"]].set_axis(names, axis=1).join(Y).iloc[np.arange(N) ^ 1].reset_index(drop=True)
+    found = MultiMixedLM.from_formula("~ week + (1 | id)", sheet, responses=y).fit().params.loc["week"]
+    pd.testing.assert_series_equal(found, 2 * Y.groupby(SHEET["t"]).mean().diff().loc[1], check_names=False)
+
+
+def test_scores_that_are_as_common_as_the_arms_stay_responses():
+    y = Y.assign(cured=WELLS % 2)
+    assert list(fit(SHEET, y).params) == list(y)
+    assert list(fit(SHEET, SHEET[["id"]].join(y)).params) == list(y)
 
 
 def test_whole_numbers_that_the_sheet_holds_too_stay_responses():

@@ -1,5 +1,6 @@
 """From the arguments of `MultiMixedLM.from_formula` to a `ByResponseDesign`."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -38,6 +39,13 @@ def _has_subjects(right: str, options: dict[str, Any]) -> bool:
     return any(bar.terms for bar in bars) or any(
         options[key] is not None for key in ("groups", "residual", "residual_by")
     )
+
+
+def _names_in(right: str, options: dict[str, Any]) -> set[str]:
+    """Every word and quoted text, since the responses are read before the formula is."""
+    found = re.findall(r"""["'](.*?)["']|(\w+)""", f"{right} {options['re_formula']}")
+    named = (options[key] for key in ("groups", "time", "residual_by"))
+    return {*map("".join, found), *(name for name in named if isinstance(name, str))}
 
 
 def _check_uses(design: ByResponseDesign, columns: Mapping[str, tuple[str, ...]]) -> None:
@@ -91,6 +99,7 @@ def design_by_response(
         raise ValueError(
             "Give the responses once: on the left of ~, or in responses= with a formula such as '~ x + (1 | id)'."
         )
+    table.used = _names_in(right, options)
     selected, weights = table.select(subset), options["weights"]
     by_cell = response_by is None and has_weight_for_each_cell(weights)
     mixed = _has_subjects(right, options)

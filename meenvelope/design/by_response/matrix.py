@@ -12,7 +12,7 @@ from scipy import sparse
 
 from meenvelope._typing import Array
 from meenvelope._wording import listing, show, suggest, unique_names
-from meenvelope.data.alignment import Match, by_position, match_rows, refuse_two_orders
+from meenvelope.data.alignment import Match, by_position, label_columns, match_rows, refuse_two_orders
 from meenvelope.data.cleaning import clean_column, is_text, parse_numbers, refuse_infinite, require_numbers
 from meenvelope.data.table import Table, from_xarray, is_polars
 from meenvelope.data.text import XPORT_ZERO
@@ -22,6 +22,7 @@ from meenvelope.formula.operands import Frame, Operand, depends_on_other_rows
 _READ_CELLS = 2**21  # at a time, in a pass over all the columns: 16 MB
 _UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")  # what pandas and Polars call a column without a header
 _TRANSPOSED = "{0} looks transposed, with a column for each row of the data. Pass {0}{1}.T."
+_VALUES = {"<values>": np.nan}  # a column that stands for those of an AnnData, as a frame has values too
 _ROLES = {"responses": "A response", "weights": "A weight"}
 
 
@@ -116,8 +117,8 @@ def _read_annotated(given: Any, table: Table, selected: Array, argument: str) ->
     """An AnnData. Where its rows are merely numbered, their labels may be in a column of `obs`."""
     labels = given.obs[[]]
     if labels.index.astype(str).str.fullmatch(r"0|[1-9]\d{0,17}").all() and not labels.index.equals(table.index):
-        ids = [name for name, column in given.obs.items() if column.is_unique]
-        labels = given.obs[ids].set_axis(labels.index.astype(np.int64)).assign(X=np.nan)  # as a frame has values too
+        obs = given.obs.set_axis(labels.index.astype(np.int64)).assign(**_VALUES)
+        labels = obs.iloc[:, label_columns(Table(obs), table)].assign(**_VALUES)
     match, names = match_rows(Table(labels), table, argument), unique_names(map(str, given.var_names))
     values = _array((given.to_memory() if given.isbacked else given).X, argument)
     return Reading(_of_array(values, match.rows[selected], names, labels.index, argument), True, match, match.notes)
