@@ -34,6 +34,8 @@ LAYERS = [
 ]
 ARRAYS_ONLY = ("over_time", "estimation", "inference")
 MOST_FILES = 16
+# Where a fit is asked for its kind: to save and load it, to describe it, and to take it one response at a time.
+TESTS_OF_KIND = ["model", "post.comparing.structures", "report.describe", "report.plots.of_fit", "storage.archive"]
 
 
 def module_name(path):
@@ -85,3 +87,33 @@ def test_patsy_is_behind_its_adapter():
 
 def test_no_folder_is_crowded():
     assert max(Counter(path.parent for path in FILES.values()).values()) <= MOST_FILES
+
+
+def test_no_new_place_asks_which_kind_of_fit_it_holds():
+    """Give `Fit` a member instead."""
+    trees = {module: ast.parse(path.read_text(encoding="utf-8")) for module, path in FILES.items()}
+    classes = [node for tree in trees.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    kinds = {"Fit", "JointState", "ByResponseState"}
+    while more := {one.name for one in classes if kinds & set(map(ast.unparse, one.bases))} - kinds:
+        kinds |= more
+    assert {"JointFit", "Relaxed", "ByResponseFit"} <= kinds
+
+    def names_a_kind(node):
+        return any(isinstance(one, ast.Name) and one.id in kinds for one in ast.walk(node))
+
+    found = [
+        module.removeprefix("meenvelope.")
+        for module, tree in trees.items()
+        for node in ast.walk(tree)
+        if (
+            isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass") and names_a_kind(node)
+        )
+        or (isinstance(node, ast.Compare) and "type(" in ast.unparse(node) and names_a_kind(node))
+        or (isinstance(node, ast.MatchClass) and names_a_kind(node.cls))
+    ]
+    assert not Counter(found) - Counter(TESTS_OF_KIND)
+
+
+def test_the_joint_model_knows_nothing_of_the_fits_by_response():
+    joint = [module for module in FILES if module.startswith("meenvelope.fitting.joint")]
+    assert not [name for module in joint for name in GRAPH[module] if ".fitting.by_response" in name]
