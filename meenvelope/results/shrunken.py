@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from meenvelope._arguments import check_flag
+from meenvelope._docstrings import documented
 from meenvelope.post.labels import labelled
 from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.report.shrinkage import summarize
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@documented
 class MultiEnvelopeResults(Printable):
     """Effects shrunken over the responses, made by ``shrink`` on any model's results, contrasts or trends.
 
@@ -146,19 +148,12 @@ class MultiEnvelopeResults(Printable):
         ----------
         alpha : float
             One minus the level of the intervals.
-        title : str, optional
         level : float
             As in `discoveries`.
         n : int
             How many responses to show for each term.
         responses : str or list of str, optional
             Show these instead.
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        Summary
         """
         with labelled(labels, self._shrinkage.estimates.fitted.design):
             return summarize(self._shrinkage, alpha, title, level, n, responses)
@@ -181,12 +176,6 @@ class MultiEnvelopeResults(Printable):
             The discoveries at this level are coloured.
         ax : Axes or sequence of Axes, optional
             One for each term.
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import by_response
 
@@ -203,12 +192,6 @@ class MultiEnvelopeResults(Printable):
         term : str, optional
             By default the first.
         ax : sequence of three Axes, optional
-        labels : dict, optional
-            Printed names and units, as in ``effect_table``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from meenvelope.report.plots import by_response
 

@@ -128,9 +128,12 @@ def test_callers_values_and_library_functions(route):
     assert_identical(route(design), design, study())
 
 
-@pytest.mark.skipif(pd.__version__.startswith("2.1."), reason="this pandas fails on compact zone files")
 def test_a_dateutil_time_zone():
-    design = build(data=study().set_axis(DAYS.tz_localize("dateutil/Europe/Paris")))
+    try:
+        days = DAYS.tz_localize("dateutil/Europe/Paris")
+    except AttributeError:
+        pytest.skip("this pandas cannot use this dateutil's zones")
+    design = build(data=study().set_axis(days))
     pd.testing.assert_index_equal(through_file(design).index, design.index)
 
 
