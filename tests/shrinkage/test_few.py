@@ -38,7 +38,7 @@ def test_the_posterior_against_dense_formulas():
     means, variances = np.array([z @ one.T for one in gains]), np.array([np.diag(one @ between) for one in gains])
     mean = np.tensordot(chance, means, 1)
     variance = np.tensordot(chance, variances[:, None] + (means - mean) ** 2, 1)
-    weight = MOST_WEIGHT / (1 + (np.mean((mean - z) ** 2, axis=0) / 1.5**2) ** 2) ** 0.25
+    weight = MOST_WEIGHT / (1 + np.mean((mean - z) ** 2, axis=0) ** 2) ** 0.25
     np.testing.assert_allclose(found.mean, weight * mean + (1 - weight) * z)
     np.testing.assert_allclose(
         found.variance + found.mean**2, weight * (variance + mean**2) + (1 - weight) * (1 + z**2)

@@ -18,10 +18,10 @@ from meenvelope.inference.shrinkage.evidence import MOST_WEIGHT, Belief, Effects
 SIZES = np.array([0, 0.25, 0.5, 1, 2, 4, 8, 16, 64, 256, 4096, 1e6])
 SIZE_PRIOR = np.array([0.1, 0.07, 0.09, 0.12, 0.14, 0.14, 0.11, 0.09, 0.07, 0.045, 0.02, 0.005])
 # Real effects lie along the largest axes of the noise, often more so than the noise does.
-POWERS, POWER_PRIOR = np.array([0.5, 1, 1.5, 2, 3]), np.array([0.1, 0.24, 0.25, 0.22, 0.12])
+POWERS, POWER_PRIOR = np.array([0.5, 1, 1.5, 2, 3]), np.array([0.07, 0.18, 0.25, 0.28, 0.15])
 LONE_PRIOR = 0.07  # that one response alone moves
 _SPARED_ODDS = 0.1  # that an effect is zero although others are not
-_FARTHEST = 1.5  # standard errors that an estimate moves at most, which bounds what a wrong prior costs any one
+_FARTHEST = 1.0  # standard errors that an estimate moves at most, which bounds what a wrong prior costs any one
 _LEAST_RIDGE = 1e-3  # of R: a copy of a response is not taken to be free of noise
 _DEPENDENT = 1e-9  # of the largest variance: a smaller one is that of effects which repeat others
 _NORMAL_DF = 1e4
