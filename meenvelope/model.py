@@ -172,11 +172,8 @@ class _Envelope:
             return None
         if options.method != "em":
             raise ValueError('start_params is for method="em". Maximum likelihood finds its own starts.')
-        if (
-            not isinstance(results, EnvelopeResults)
-            or results._fitted.problem is not self._problem
-            or results.u != options.u
-        ):
+        is_own = isinstance(results, EnvelopeResults) and results._fitted.problem is self._problem
+        if not is_own or results.u != options.u:
             raise ValueError("start_params must be the results of this same model, and u must be their u.")
         return results._fitted.envelope
 

@@ -73,10 +73,8 @@ def pooled_envelope(model: MixedEnvelope, u: int | str = "bic", **fit_kwargs: An
     u : int or str
     """
     design = checked_design(model)
-    y, x = (
-        pd.DataFrame(values, design.index, list(names))
-        for values, names in ((design.y, design.response_names), (design.x, design.x_names))
-    )
+    y = pd.DataFrame(design.y, design.index, list(design.response_names))
+    x = pd.DataFrame(design.x, design.index, list(design.x_names))
     return _classic(model, y, x).fit(u, **fit_kwargs)
 
 

@@ -53,10 +53,8 @@ class _Split:
             return None
         results = subset.fit(**self.fit_kwargs)
         target = others.fit(len(design.response_names), reml=results.reml).params
-        gaps = [
-            (fit.params - target).loc[design.constrained_names].dropna()
-            for fit in (*(_ESTIMATORS[name](results) for name in self.estimators), results.standard)
-        ]
+        fits = [*(_ESTIMATORS[name](results) for name in self.estimators), results.standard]
+        gaps = [(fit.params - target).loc[design.constrained_names].dropna() for fit in fits]
         return np.array(gaps).reshape(len(gaps), -1) ** 2
 
 

@@ -82,14 +82,11 @@ class RowFilter:
             masks = [*ids.values(), *predictors.values(), *responses.values()]
             self._apply(kept, np.logical_and.reduce(masks), "empty", {})
         partial = self.missing != "drop"
+        which, lose_row = ("every", np.logical_and) if partial else ("a", np.logical_or)
         for cause, masks_by_name, combine in (
             ("with the subject id missing", ids, np.logical_or),
             (f"with a predictor {how}", predictors, np.logical_or),
-            (
-                f"with {'every' if partial else 'a'} response {how}",
-                responses,
-                np.logical_and if partial else np.logical_or,
-            ),
+            (f"with {which} response {how}", responses, lose_row),
         ):
             if masks_by_name:
                 self._apply(kept, combine.reduce(list(masks_by_name.values())), cause, masks_by_name)

@@ -93,12 +93,9 @@ def match_spellings(labels: pd.Index, known: pd.Index) -> Array:
         return best
     own, other = (pd.Index([text.strip() for text in distinct_texts(side)], dtype=object) for side in (labels, known))
     for wanted, given in ((own, other), (own.map(_as_r_name), other), (own, other.map(_as_r_name))):
-        if (
-            wanted.is_unique
-            and given.is_unique
-            and np.sum((found := given.get_indexer(wanted)) >= 0) > np.sum(best >= 0)
-        ):
-            best = found
+        if wanted.is_unique and given.is_unique:
+            found = given.get_indexer(wanted)
+            best = found if np.sum(found >= 0) > np.sum(best >= 0) else best
     return best
 
 

@@ -22,11 +22,8 @@ def is_polars(data: Any, class_name: str) -> bool:
 
 def from_xarray(values: Any) -> Any:
     """A DataArray as a pandas object, or without labels for its rows as an array. Anything else stays as it is."""
-    if not (
-        type(values).__module__.startswith("xarray")
-        and hasattr(values, "coords")
-        and 0 < getattr(values, "ndim", 0) < 3
-    ):
+    is_data_array = type(values).__module__.startswith("xarray") and hasattr(values, "coords")
+    if not (is_data_array and 0 < getattr(values, "ndim", 0) < 3):
         return values
     along = [name for name, coordinate in values.coords.items() if coordinate.dims == values.dims[:1]]
     if not along:
@@ -215,11 +212,9 @@ class DerivedTable(Table):
         self.width, self._polars = base.width, base._polars
 
     def _positions(self, name: str) -> list[int]:
-        return (
-            [len(self._base.names) + list(self._extra).index(name)]
-            if name in self._extra
-            else self._base._positions(name)
-        )
+        if name in self._extra:
+            return [len(self._base.names) + list(self._extra).index(name)]
+        return self._base._positions(name)
 
     def column_at(self, position: int) -> pd.Series:
         if position < len(self._base.names):

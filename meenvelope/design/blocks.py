@@ -37,11 +37,6 @@ class SubjectBlocks(Mapping[Hashable, SubjectBlock]):
 
     A block is a copy, made when it is asked for. Its rows are ordered by the model's ``time`` if there is
     one, and otherwise as in the data.
-
-    Parameters
-    ----------
-    design : Design
-        The model's data.
     """
 
     def __init__(self, design: Design) -> None:

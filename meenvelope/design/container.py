@@ -86,6 +86,11 @@ class Design:
     def has_cohorts(self) -> bool:
         return self.residual is not None and self.residual.is_material
 
+    @property
+    def is_serial(self) -> bool:
+        """Whether a subject's residuals are correlated over time."""
+        return self.residual is not None and self.residual.kind is not None
+
     def require_units(self, what: str, instead: str = "") -> None:
         if self.is_crossed:
             reason = "needs independent subjects or clusters, and with crossed factors there are none."
@@ -123,15 +128,11 @@ class Design:
             if exog_re is not None or endog is not None:
                 raise ValueError("A model from a formula reads everything from data: omit exog_re and endog.")
             table = Table.of(data)
-            index, ids = (
-                table.index,
-                [read_ids(level, table, need_groups) if use_groups else [] for level in self.levels],
-            )
+            index = table.index
+            ids = [read_ids(level, table, need_groups) if use_groups else [] for level in self.levels]
             if groups is not None and use_groups:
-                ids[self.subject] = [
-                    *read_ids(self.levels[self.subject], table, True, last=False),
-                    read_groups(groups, table),
-                ]
+                around = read_ids(self.levels[self.subject], table, True, last=False)
+                ids[self.subject] = [*around, read_groups(groups, table)]
             y, x, z = self.encoder.encode(table, any(ids), need_responses)
         else:
             if need_responses and endog is None:

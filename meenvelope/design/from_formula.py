@@ -90,11 +90,9 @@ def design_and_rows(
     try:
         with rows.blamed_first(advise):
             frame = _drop_missing_inputs(raw, parsed, expressions, grouping, rows, response_by)
-            owner = (
-                np.zeros(len(rows.rows), dtype=np.intp)
-                if response_by is None
-                else factorize(frame.columns[response_by])[0]
-            )
+            owner = np.zeros(len(rows.rows), dtype=np.intp)
+            if response_by is not None:
+                owner = factorize(frame.columns[response_by])[0]
             training, kept = _train(parsed, expressions, frame, rows)
             notes, about_factors = check_factors(training, Frame(raw, index), rows.rows)
             doubts += about_factors
@@ -189,15 +187,10 @@ def _drop_missing_inputs(
 
     columns = {name: clean(name, values) for name, values in raw.items()}
     frame = Frame(columns, rows.index)
-    kept = rows.drop(
-        grouping.missing,
-        {
-            name: ~frame.complete((name,))
-            for name in (*_required(formula, expressions), response_by)
-            if name is not None
-        },
-        {expressions[code].name: ~frame.complete(expressions[code].required) for code in formula.responses},
-    )
+    required = _required(formula, expressions) + ([] if response_by is None else [response_by])
+    predictors = {name: ~frame.complete((name,)) for name in required}
+    responses = {expressions[code].name: ~frame.complete(expressions[code].required) for code in formula.responses}
+    kept = rows.drop(grouping.missing, predictors, responses)
     if not kept.all():
         for name, values in raw.items():  # without their gaps, nullable integers and booleans keep their kind
             columns[name] = clean(name, values.iloc[rows.rows])
@@ -213,12 +206,9 @@ def _train(
 ) -> tuple[Training, Array]:
     """Train the operands, and do so again without the rows that a transform makes NaN."""
     training = Training(formula, expressions, frame, np.ones(len(frame.index), dtype=bool))
-    kept = rows.drop(
-        {},
-        {expressions[code].name: is_missing(values) for code, values in training.values.items()},
-        dict(zip(training.response_names, np.isnan(training.y.T))),
-        transformed=True,
-    )
+    predictors = {expressions[code].name: is_missing(values) for code, values in training.values.items()}
+    responses = dict(zip(training.response_names, np.isnan(training.y.T)))
+    kept = rows.drop({}, predictors, responses, transformed=True)
     if not kept.all():
         training = Training(formula, expressions, frame, kept)
     return training, kept

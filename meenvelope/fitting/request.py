@@ -77,7 +77,7 @@ def requested_rows(design: Design, request: Request, for_intervals: bool) -> New
         )
         has_past = depth == 0 and (history is not None or np.any(rows.levels[0].group >= 0))
         # A mean that no earlier visit bears on can be asked for at any time, and without a weight.
-        if has_past and design.residual is not None and design.residual.kind is not None:
+        if has_past and design.is_serial:
             rows = design.add_residuals(rows, exog)
         elif for_intervals:
             try:
@@ -132,12 +132,8 @@ def as_rows(design: Design, rows: NewRows) -> Rows:
 
 def _read_history(design: Design, history: Any) -> NewRows:
     if design.formula is None:
-        if not isinstance(history, Mapping) or not {"endog", "exog"} <= set(history) <= {
-            "endog",
-            "exog",
-            "groups",
-            "exog_re",
-        }:
+        needed = {"endog", "exog"}
+        if not isinstance(history, Mapping) or not needed <= set(history) <= needed | {"groups", "exog_re"}:
             raise ValueError("For a model from arrays, history is a dict of endog, exog, groups and, if used, exog_re.")
         rest = {name: values for name, values in history.items() if name != "exog"}
         past = design.encode(history["exog"], need_groups=True, need_responses=True, **rest)
@@ -158,11 +154,8 @@ def with_history(design: Design, rows: NewRows, history: Any) -> tuple[Rows, Row
     columns = np.hstack(
         [told.x, *(level.z for level in told.levels), *([told.visits.time[:, None]] if told.visits else [])]
     )
-    usable = (
-        np.isfinite(columns).all(axis=1)
-        & ~np.isnan(told.y).all(axis=1)
-        & np.all([one.notna() for one in labels], axis=0)
-    )
+    has_ids = np.all([one.notna() for one in labels], axis=0)
+    usable = has_ids & np.isfinite(columns).all(axis=1) & ~np.isnan(told.y).all(axis=1)
     if not usable.any():
         raise ValueError("No row of history has a subject, all its predictors and a response.")
     told_codes, asked_codes = [], []
@@ -170,11 +163,9 @@ def with_history(design: Design, rows: NewRows, history: Any) -> tuple[Rows, Row
         codes, clusters = own[usable].factorize()
         extended = np.zeros(len(clusters), dtype=np.intp)  # unseen clusters are numbered after the fitted ones
         extended[codes] = np.where(level.group[usable] >= 0, level.group[usable], level.count + codes)
-        found = (
-            np.full(len(rows.x), -1)
-            if new.labels is None
-            else find_subjects(pd.Series(new.labels.to_flat_index()), clusters)[1]
-        )
+        found = np.full(len(rows.x), -1)
+        if new.labels is not None:
+            found = find_subjects(pd.Series(new.labels.to_flat_index()), clusters)[1]
         if i == (design.subject if design.is_crossed else len(labels) - 1) and np.all(found < 0):
             raise ValueError(f"No subject in history, such as {clusters[0]!r}, is among the rows to predict.")
         told_codes.append(extended[codes])
@@ -197,11 +188,7 @@ def with_history(design: Design, rows: NewRows, history: Any) -> tuple[Rows, Row
         visits = Visits(
             joined(fitted.visits.time, told.visits.time), joined(fitted.visits.variant, told.visits.variant)
         )
-        if (
-            design.residual is not None
-            and design.residual.kind
-            and pd.MultiIndex.from_arrays([observed[0].group, visits.time]).has_duplicates
-        ):
+        if design.is_serial and pd.MultiIndex.from_arrays([observed[0].group, visits.time]).has_duplicates:
             raise ValueError(
                 "history has several rows for one subject and time, which the residual structure rules out."
             )
@@ -225,9 +212,6 @@ def check_variants(design: Design, observed: Rows, targets: Rows, labels: pd.Ind
     asked = np.flatnonzero((targets.group >= 0) & ~np.isnan(targets.visits.time))
     subjects, first, codes = np.unique(targets.group[asked], return_index=True, return_inverse=True)
     told = np.isin(observed.group, subjects)
-    check_constant_variants(
-        design.residual,
-        np.append(codes, np.searchsorted(subjects, observed.group[told])),
-        np.append(targets.visits.variant[asked], observed.visits.variant[told]),
-        labels[asked[first]],
-    )
+    subject = np.append(codes, np.searchsorted(subjects, observed.group[told]))
+    variant = np.append(targets.visits.variant[asked], observed.visits.variant[told])
+    check_constant_variants(design.residual, subject, variant, labels[asked[first]])

@@ -199,10 +199,8 @@ class Operand:
             self.order = "listed"
             if not levels.is_unique:
                 raise ValueError(f"levels= in {self.name!r} repeats a level. List each once.")
-            codes, order = (
-                self._codes(column.where(wanted), levels, "which levels= lacks"),
-                np.arange(len(levels)),
-            )
+            codes = self._codes(column.where(wanted), levels, "which levels= lacks")
+            order = np.arange(len(levels))
         elif categorical:
             levels = self.given_levels = column.cat.categories
             self.order = "ordered" if column.cat.ordered else "sorted"

@@ -1,4 +1,4 @@
-"""The tables that only separate fits have, and their covariances with labels."""
+"""The tables that only `MultiMixedLM` has: each response's status, fit statistics and test of a term."""
 
 from typing import Any
 
@@ -69,10 +69,8 @@ def term_tests(fits: ByResponseFit, term: Any, adjust: str, alpha: float = 0.05)
     else:
         rows = term_rows(fits.design, chosen_names(term, list(fits.design.terms), "term")[0])
         frame = fits.within_each(rows).set_axis(index)
-        frame, adjusted = (
-            frame[["statistic", "df_constraint", "df_denom", "pvalue"]],
-            frame["pvalue"].to_numpy(copy=True),
-        )
+        frame = frame[["statistic", "df_constraint", "df_denom", "pvalue"]]
+        adjusted = frame["pvalue"].to_numpy(copy=True)
         if (is_test := np.isfinite(adjusted)).any() and adjustment.method != "none":
             adjusted[is_test] = by_pvalues(adjusted[None, is_test], adjustment.method)[0]
     frame.insert(frame.columns.get_loc("pvalue") + 1, "pvalue_adj", adjusted)

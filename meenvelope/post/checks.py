@@ -5,6 +5,7 @@ given the data. Like the random effects' own covariances, that takes the coeffic
 """
 
 from collections.abc import Mapping
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -25,7 +26,7 @@ def scaled_residuals(fitted: Fit, kind: str) -> pd.DataFrame:
     return fitted.laid_out((one.response, one.row, getattr(one, kind)) for one in fitted.residual_cells())
 
 
-def _far_rows(cells: ResidualCells, fitted: Fit, threshold: float) -> pd.DataFrame:
+def _far_rows(cells: ResidualCells, threshold: float) -> pd.DataFrame:
     z, counts = cells.standardized, np.bincount(cells.response)
     columns = {"observed": cells.observed, "fitted": cells.observed - cells.residual, "standardized": z}
     found = pd.DataFrame({"row": cells.row, "response": cells.response, **columns})[np.abs(z) >= threshold]
@@ -33,24 +34,15 @@ def _far_rows(cells: ResidualCells, fitted: Fit, threshold: float) -> pd.DataFra
     return found.assign(pvalue_adj=np.minimum(2 * special.ndtr(-size) * counts[found["response"]], 1), size=size)
 
 
-def _far_subjects(cells: ResidualCells, fitted: Fit, threshold: float) -> pd.DataFrame:
-    each = pd.DataFrame(
-        {
-            "subject": fitted.design.levels[0].group[cells.row],
-            "response": cells.response,
-            "row": cells.row,
-            "square": cells.square,
-        }
-    )
+def _far_subjects(cells: ResidualCells, threshold: float, group: Array) -> pd.DataFrame:
+    subject = group[cells.row]
+    each = pd.DataFrame({"subject": subject, "response": cells.response, "row": cells.row, "square": cells.square})
     found = each.groupby(["subject", "response"], as_index=False).agg(
         row=("row", "first"), rows=("row", "size"), chi2=("square", "sum")
     )
     pvalues, counts = special.chdtrc(found["rows"], found["chi2"]), found.groupby("response")["row"].transform("size")
-    found = found.assign(
-        pvalue=pvalues,
-        pvalue_adj=np.minimum(pvalues * counts, 1),
-        size=np.sqrt(2 * found["chi2"]) - np.sqrt(2 * found["rows"] - 1),
-    )
+    size = np.sqrt(2 * found["chi2"]) - np.sqrt(2 * found["rows"] - 1)
+    found = found.assign(pvalue=pvalues, pvalue_adj=np.minimum(pvalues * counts, 1), size=size)
     return found[pvalues <= 2 * special.ndtr(-threshold)].drop(columns="subject")
 
 
@@ -58,8 +50,8 @@ def outliers(fitted: Fit, kind: str, threshold: float) -> pd.DataFrame:
     if not isinstance(threshold, Real) or not float(threshold) >= 0:
         raise ValueError(f"threshold must be a number of standard deviations, such as 3; got {threshold!r}.")
     design, of_rows = fitted.design, check_choice("kind", kind, ("rows", "subjects")) == "rows"
-    far = _far_rows if of_rows else _far_subjects
-    found = pd.concat([far(cells, fitted, threshold) for cells in fitted.residual_cells()])
+    far = _far_rows if of_rows else partial(_far_subjects, group=design.levels[0].group)
+    found = pd.concat([far(cells, threshold) for cells in fitted.residual_cells()])
     found = found.sort_values(["pvalue_adj", "size"], ascending=[True, False], kind="stable").drop(columns="size")
     rows, level = found.pop("row").to_numpy(), design.levels[design.subject if of_rows else 0]
     found["response"] = np.array(design.response_names, dtype=object)[found["response"]]

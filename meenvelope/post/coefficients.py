@@ -11,20 +11,8 @@ from meenvelope.inference.resampling.intervals import max_t_pvalues
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import METHODS, Adjustment
 
-_ADJUSTMENTS = (
-    "max-t",
-    "mvt",
-    "bonferroni",
-    "sidak",
-    "holm",
-    "holm-sidak",
-    "simes-hochberg",
-    "hommel",
-    "fdr_bh",
-    "fdr_by",
-    "fdr_tsbh",
-    "fdr_tsbky",
-)
+_FAMILYWISE = ("max-t", "mvt", "bonferroni", "sidak", "holm", "holm-sidak", "simes-hochberg", "hommel")
+_ADJUSTMENTS = (*_FAMILYWISE, "fdr_bh", "fdr_by", "fdr_tsbh", "fdr_tsbky")
 FAR = 1  # standard errors: a larger change can turn a p-value of 0.3 into one below 0.05
 
 

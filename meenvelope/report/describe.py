@@ -20,13 +20,7 @@ from meenvelope.report import by_response, conclusion, covariances, variants
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import coefficient_sections, format_pvalue, selection_section
 
-_CHOSEN_BY = {
-    "bic": "BIC",
-    "aic": "AIC",
-    "lrt": "LR tests",
-    "bicc": "corrected BIC",
-    "cv": "cross-validation",
-}
+_CHOSEN_BY = {"bic": "BIC", "aic": "AIC", "lrt": "LR tests", "bicc": "corrected BIC", "cv": "cross-validation"}
 _SPLIT_WEIGHT = 0.9  # a largest BIC weight below this leaves u in doubt
 _FEW_SUBJECTS = 4  # for each random effect
 

@@ -145,12 +145,9 @@ def on_adjustment(estimates: Estimates, adjustment: Adjustment, simultaneous: bo
     method, over = adjustment.method, adjustment.over
     notes = []
     if is_adjusted(estimates, adjustment):
-        family = _FAMILIES[over].format(
-            rows="contrasts" if estimates.is_contrast else "cells",
-            within=f" at one level of {', '.join(printed(axis.name, False) for axis in estimates.by)}"
-            if estimates.by
-            else "",
-        )
+        by = ", ".join(printed(axis.name, False) for axis in estimates.by)
+        rows, within = "contrasts" if estimates.is_contrast else "cells", f" at one level of {by}" * bool(estimates.by)
+        family = _FAMILIES[over].format(rows=rows, within=within)
         intervals = "simultaneous" if simultaneous else "not adjusted"
         if simultaneous and method in ("holm", "fdr_bh", "fdr_by"):
             intervals += ", by Bonferroni's method"
@@ -184,10 +181,8 @@ def on_shrinkage(estimates: Estimates, responses: Array) -> list[str]:
     if fitted.u == fitted.r:
         return []
     shown_scale = partial(on_shown_scale, estimates)
-    return [
-        how_much(fitted, estimates.rows, estimates.labels, responses, are_effects, shown_scale),
-        *on_intervals(fitted),
-    ]
+    moved = how_much(fitted, estimates.rows, estimates.labels, responses, are_effects, shown_scale)
+    return [moved, *on_intervals(fitted)]
 
 
 def _test_cells(tests: pd.DataFrame) -> pd.DataFrame:
@@ -210,10 +205,8 @@ def anova_summary(anova: Anova, title: str | None) -> Summary:
     joint = [anova.jointly()] if fitted.r > 1 and (fitted.is_one_model or not fitted.design.is_crossed) else []
     chosen, on_choice = shown_responses(fitted, None, each["pvalue"])
     each = each.iloc[np.add.outer(chosen * len(anova.hypotheses), range(len(anova.hypotheses))).ravel()]
-    sections = [
-        *(Section("All responses", _test_cells(one).rename(printed)) for one in joint),
-        *sections_by_response(_test_cells(each)),
-    ]
+    sections = [Section("All responses", _test_cells(one).rename(printed)) for one in joint]
+    sections += sections_by_response(_test_cells(each))
     notes = [
         *on_choice,
         *anova.notes,
@@ -228,9 +221,5 @@ def anova_summary(anova: Anova, title: str | None) -> Summary:
         sections = [Section(one.title, one.cells.drop(columns="test")) for one in sections]
     else:
         notes.append('"standard" marks a test on the standard model, where the other terms do not fix the envelope.')
-    return Summary(
-        "Type III tests" if title is None else title,
-        method_facts(fitted),
-        sections,
-        [*notes, *on_intervals(fitted), *fit_notes(fitted)],
-    )
+    notes += [*on_intervals(fitted), *fit_notes(fitted)]
+    return Summary("Type III tests" if title is None else title, method_facts(fitted), sections, notes)

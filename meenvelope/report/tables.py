@@ -92,11 +92,8 @@ def selection_section(selection: pd.DataFrame, u: int, criterion: int | str, foo
     columns["LR p-value"] = [format_pvalue(value) for value in fitted["lr_pvalue"]]
     columns["weight"] = format_fixed(fitted["weight"], 3)
     index = [f"u = {v}{' *' if v == u else ''}" for v in fitted.index]
-    return Section(
-        "Dimension (* fitted)" if isinstance(criterion, int) else "Dimension (* chosen)",
-        pd.DataFrame(columns, index),
-        footer,
-    )
+    title = "Dimension (* fitted)" if isinstance(criterion, int) else "Dimension (* chosen)"
+    return Section(title, pd.DataFrame(columns, index), footer)
 
 
 def number_section(

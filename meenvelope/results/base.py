@@ -23,6 +23,7 @@ from meenvelope.post.means.effects import Effects
 from meenvelope.post.means.estimates import marginal
 from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.post.variances import variance_fractions
+from meenvelope.report import plots
 from meenvelope.report.effects import effect_table
 from meenvelope.report.means import estimates_summary
 from meenvelope.report.summary import Summary
@@ -439,10 +440,8 @@ class Results(Hypotheses, Generic[Model, Kind]):
         labels: Mapping[Any, Any] | None = None,
     ) -> "Figure":
         """Plot `variance_fractions`: a bar for each response, or for over 30 their distribution."""
-        from meenvelope.report.plots import by_response
-
         with labelled(labels, self._fitted.design):
-            return by_response.fractions(self._fitted, responses, ax)
+            return plots.by_response.fractions(self._fitted, responses, ax)
 
     def plot_diagnostics(
         self, responses: str | Sequence[str] | None = None, *, ax: Any = None, labels: Mapping[Any, Any] | None = None
@@ -460,7 +459,5 @@ class Results(Hypotheses, Generic[Model, Kind]):
         ax : sequence of Axes, optional
             Three for each response, or two without random effects. One more gets the panel of lags.
         """
-        from meenvelope.report.plots import of_fit
-
         with labelled(labels, self._fitted.design):
-            return of_fit.diagnostics(self._fitted, responses, ax)
+            return plots.diagnostics.plot(self._fitted, responses, ax)

@@ -12,11 +12,12 @@ from meenvelope.fitting.by_response.fit import ByResponseFit
 from meenvelope.fitting.by_response.variances import one_below_another
 from meenvelope.fitting.joint.variances import cov_time, residual_params
 from meenvelope.fitting.request import SUBJECT, Request
-from meenvelope.post import by_response as response_tables
+from meenvelope.post import by_response
 from meenvelope.post.comparing.structures import ratio_tests
 from meenvelope.post.labels import labelled
 from meenvelope.post.names import response_positions
 from meenvelope.post.shrinkage import Shrinkage
+from meenvelope.report import plots
 from meenvelope.report.by_response import summarize
 from meenvelope.report.summary import Summary
 from meenvelope.results.base import Model, Results
@@ -52,7 +53,7 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         The columns are its ``rows`` and ``subjects``; whether it ``converged``; whether its random-effect covariance
         is ``singular``, which is a valid maximum; the ``reason`` if it was not fitted; and a ``note`` on any doubt.
         """
-        return response_tables.status(self._fitted)
+        return by_response.status(self._fitted)
 
     @property
     def converged(self) -> bool:
@@ -67,27 +68,27 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
     @property
     def llf(self) -> pd.Series:
         """Each response's log-likelihood; the restricted one if ``reml``."""
-        return response_tables.by_response(self._fitted, -self._fitted.solution.deviance / 2, "llf")
+        return by_response.by_response(self._fitted, -self._fitted.solution.deviance / 2, "llf")
 
     @property
     def df_modelwc(self) -> pd.Series:
         """Each response's number of parameters, variances included."""
-        return response_tables.n_parameters(self._fitted)
+        return by_response.n_parameters(self._fitted)
 
     @property
     def aic(self) -> pd.Series:
         """Akaike's criterion for each response. NaN under REML, as in MixedLM."""
-        return response_tables.information_criterion(self._fitted, "aic")
+        return by_response.information_criterion(self._fitted, "aic")
 
     @property
     def bic(self) -> pd.Series:
         """The Bayesian criterion, with the log of each response's number of rows. NaN under REML, as in MixedLM."""
-        return response_tables.information_criterion(self._fitted, "bic")
+        return by_response.information_criterion(self._fitted, "bic")
 
     @property
     def scale(self) -> pd.Series:
         """Each response's residual variance; where that varies, at its first visit and level, and a weight of 1."""
-        return response_tables.by_response(self._fitted, self._fitted.solution.spread**2, "scale")
+        return by_response.by_response(self._fitted, self._fitted.solution.spread**2, "scale")
 
     @property
     def cov_time(self) -> pd.DataFrame | None:
@@ -173,7 +174,7 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
             Indexed by response, with the columns of `summary_frame` and ``pvalue_adj``. An F test has
             ``statistic``, ``df_constraint`` and ``df_denom`` instead of an estimate.
         """
-        return response_tables.top(self._fitted, term, n, adjust, alpha)
+        return by_response.top(self._fitted, term, n, adjust, alpha)
 
     def envelope(self, terms: str | Sequence[str] | None = None, rng: Any = 0) -> MultiEnvelopeResults:
         """Another name for `shrink`, which gives what a file of format version 3 holds as it was saved.
@@ -286,10 +287,8 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         n_labels : int
             How many of the coloured responses to name, where there is room.
         """
-        from meenvelope.report.plots import by_response
-
         with labelled(labels, self._fitted.design):
-            return by_response.volcano(self._fitted, term, adjust, alpha, scale, n_labels, ax)
+            return plots.by_response.volcano(self._fitted, term, adjust, alpha, scale, n_labels, ax)
 
     def plot_pvalues(
         self, terms: str | Sequence[str] | None = None, *, ax: Any = None, labels: Mapping[Any, Any] | None = None
@@ -303,10 +302,8 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         ax : Axes or sequence of Axes, optional
             One for each term.
         """
-        from meenvelope.report.plots import by_response
-
         with labelled(labels, self._fitted.design):
-            return by_response.pvalues(self._fitted, terms, ax)
+            return plots.by_response.pvalues(self._fitted, terms, ax)
 
     def plot_response(
         self,
@@ -328,7 +325,5 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         by : str, optional
             A factor, whose levels get a colour each.
         """
-        from meenvelope.report.plots import by_response
-
         with labelled(labels, self._fitted.design):
-            return by_response.one_response(self._fitted, response, x, by, alpha, ax)
+            return plots.by_response.one_response(self._fitted, response, x, by, alpha, ax)

@@ -15,6 +15,7 @@ from meenvelope.post import coefficients, parameters
 from meenvelope.post.comparing.likelihood_ratio import common_covariance_test, likelihood_ratio_test
 from meenvelope.post.comparing.mixedlm import compare_mixedlm
 from meenvelope.post.labels import labelled
+from meenvelope.report import plots
 from meenvelope.report.describe import summarize
 from meenvelope.report.summary import Summary
 from meenvelope.results.base import Model, Results
@@ -467,9 +468,7 @@ class EnvelopeResults(Results[Model, JointFit]):
         criterion : {"bic", "aic", "bicc", "cv"}
             A column of `selection`.
         """
-        from meenvelope.report.plots import of_fit
-
-        return of_fit.selection(self._fitted, criterion, ax)
+        return plots.envelope.selection(self._fitted, criterion, ax)
 
     def plot_coefficients(
         self,
@@ -490,26 +489,20 @@ class EnvelopeResults(Results[Model, JointFit]):
         ax : Axes or sequence of Axes, optional
             One for each term.
         """
-        from meenvelope.report.plots import of_fit
-
         with labelled(labels, self._fitted.design):
-            return of_fit.coefficients(self._fitted, terms, alpha, scale, ax)
+            return plots.envelope.coefficients(self._fitted, terms, alpha, scale, ax)
 
     def plot_se_ratio(self, terms: str | Sequence[str] | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the empirical distribution of `se_ratio`, as in Figure 3 of the paper."""
-        from meenvelope.report.plots import of_fit
-
-        return of_fit.error_ratios(self._fitted, terms, ax)
+        return plots.envelope.error_ratios(self._fitted, terms, ax)
 
     def plot_loadings(self, *, ax: "Axes | None" = None, labels: Mapping[Any, Any] | None = None) -> "Figure":
         """Plot the envelope's basis as a heat map, on the scale on which it is orthonormal.
 
         That is `gamma`. With ``standardize=True`` each row is divided by its response's scale, and the plot says so.
         """
-        from meenvelope.report.plots import of_fit
-
         with labelled(labels, self._fitted.design):
-            return of_fit.loadings(self._fitted, ax)
+            return plots.envelope.loadings(self._fitted, ax)
 
     def plot_geometry(
         self,
@@ -532,10 +525,8 @@ class EnvelopeResults(Results[Model, JointFit]):
             ``"subject"`` also takes away the fitted random effects. That shows the residual covariance, but
             the random effects absorb differences between groups that the envelope leaves out.
         """
-        from meenvelope.report.plots import of_fit
-
         with labelled(labels, self._fitted.design):
-            return of_fit.geometry(self._fitted, term, level, ax)
+            return plots.envelope.geometry(self._fitted, term, level, ax)
 
     def plot_trajectories(
         self,
@@ -556,7 +547,5 @@ class EnvelopeResults(Results[Model, JointFit]):
         ax : Axes or sequence of Axes, optional
             One for each response.
         """
-        from meenvelope.report.plots import of_fit
-
         with labelled(labels, self._fitted.design):
-            return of_fit.trajectories(self._fitted, responses, subjects, ax)
+            return plots.data.trajectories(self._fitted, responses, subjects, ax)

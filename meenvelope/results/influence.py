@@ -8,6 +8,7 @@ import pandas as pd
 from meenvelope._docstrings import documented
 from meenvelope.post.influence import Deletions
 from meenvelope.post.labels import labelled
+from meenvelope.report import plots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,7 +82,5 @@ class InfluenceResults:
         ax : Axes or sequence of Axes, optional
             One for each response and term.
         """
-        from meenvelope.report.plots import data
-
         with labelled(labels, self._deletions.fitted.design):
-            return data.plot(self._deletions, terms, responses, n_labels, ax)
+            return plots.data.influence(self._deletions, terms, responses, n_labels, ax)

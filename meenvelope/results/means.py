@@ -14,6 +14,7 @@ from meenvelope.post.means.alternatives import Alternatives
 from meenvelope.post.means.anova import Anova
 from meenvelope.post.means.estimates import Estimates
 from meenvelope.post.shrinkage import Shrinkage
+from meenvelope.report import plots
 from meenvelope.report.means import anova_summary, estimates_summary
 from meenvelope.report.summary import Printable, Summary
 from meenvelope.results.shrunken import MultiEnvelopeResults
@@ -174,13 +175,11 @@ class _Table(Printable):
         simultaneous : bool
             Show the adjusted intervals.
         """
-        from meenvelope.report.plots import forest
-
         if not self._estimates.is_contrast and self._estimates.slope is None:
             raise ValueError("A forest plot is for contrasts and trends. Take a contrast first, or use plot().")
         simultaneous = check_flag("simultaneous", simultaneous)
         with labelled(labels, self._estimates.fitted.design):
-            return forest.plot(self._estimates, self._adjustment, responses, alpha, scale, simultaneous, ax)
+            return plots.forest.plot(self._estimates, self._adjustment, responses, alpha, scale, simultaneous, ax)
 
     def plot(
         self,
@@ -207,12 +206,9 @@ class _Table(Printable):
         ax : Axes or sequence of Axes, optional
             One for each response.
         """
-        from meenvelope.report.plots import means
-
         with labelled(labels, self._estimates.fitted.design):
-            return means.plot(
-                self._estimates, self._adjustment, responses, alpha, check_flag("counts", counts), baseline, ax
-            )
+            counts = check_flag("counts", counts)
+            return plots.means.plot(self._estimates, self._adjustment, responses, alpha, counts, baseline, ax)
 
 
 class MarginalMeans(_Table):

@@ -259,15 +259,8 @@ def simulate(
     root = source.uniform(-re_scale, re_scale, (q * r, q * r))
     params = np.vstack([np.zeros(r), beta.T])
     random_terms = ["Intercept", *slopes][:q]
-    truth = make_truth(
-        responses,
-        ["Intercept", *terms],
-        random_terms,
-        params,
-        gamma,
-        basis * variances @ basis.T,
-        _structured(root, r, re_structure),
-    )
+    cov_resid, cov_re = basis * variances @ basis.T, _structured(root, r, re_structure)
+    truth = make_truth(responses, ["Intercept", *terms], random_terms, params, gamma, cov_resid, cov_re)
 
     counts = rng.choice(choices, n)
     frame = visit_frame(counts)

@@ -46,21 +46,8 @@ def paper_simulation(
     truth : Truth
     """
     visits = 5 if balanced else range(5, 10)
-    return simulate(
-        50,
-        10,
-        6,
-        2,
-        1,
-        visits=visits,
-        omega=0.01,
-        omega0=100,
-        signal=10,
-        re_scale=10,
-        x_scale=10,
-        rng=rng,
-        parameter_rng=parameter_rng,
-    )
+    sizes: dict[str, Any] = {"omega": 0.01, "omega0": 100, "signal": 10, "re_scale": 10, "x_scale": 10}
+    return simulate(n=50, r=10, p=6, q=2, u=1, visits=visits, rng=rng, parameter_rng=parameter_rng, **sizes)
 
 
 def paper_illustration(n_per_group: int = 2000, *, rng: Any = None) -> tuple[pd.DataFrame, Truth]:
@@ -81,15 +68,8 @@ def paper_illustration(n_per_group: int = 2000, *, rng: Any = None) -> tuple[pd.
     """
     basis = np.array([[-1, 1], [1, 1]]) / np.sqrt(2)
     params = np.array([[0, 0], [-7.07, 7.07]])
-    truth = make_truth(
-        ["y1", "y2"],
-        ["Intercept", "group"],
-        ["Intercept"],
-        params,
-        basis[:, :1],
-        basis * [16, 3600] @ basis.T,
-        200 * np.eye(2),
-    )
+    gamma, cov_resid, cov_re = basis[:, :1], basis * [16, 3600] @ basis.T, 200 * np.eye(2)
+    truth = make_truth(["y1", "y2"], ["Intercept", "group"], ["Intercept"], params, gamma, cov_resid, cov_re)
     frame = visit_frame(np.full(2 * check_count("n_per_group", n_per_group, 1), 5))
     frame["group"] = (frame["id"] > n_per_group).astype(int)
     return draw_responses(np.random.default_rng(rng), frame, truth), truth

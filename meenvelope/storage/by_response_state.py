@@ -1,4 +1,4 @@
-"""Separate fits as JSON and plain arrays, under the key ``separate``. *Values* are packed as `packing` describes.
+"""The fits of `MultiMixedLM` as JSON and plain arrays, under the key ``separate``. `packing` describes *values*.
 
 ``design``
     The rows, as `design_state` describes. Their one response is the stacked values, or a digest of the wide ones.
@@ -107,11 +107,8 @@ def _write_shrunken(part: Shrunken, packer: Packer) -> dict[str, Any]:
     axes = part.axes
     by_response = _packed(packer, estimate=part.estimate, std_err=part.std_err, lfsr=part.lfsr, sampled=part.sampled)
     by_axis = _packed(packer, loadings=axes.loadings, material=axes.material, seen=axes.seen, kept=axes.kept)
-    return (
-        by_response
-        | by_axis
-        | _packed(packer, weight=np.array(float(part.weight)), n_units=np.array(float(part.n_units)))
-    )
+    whole = _packed(packer, weight=np.array(float(part.weight)), n_units=np.array(float(part.n_units)))
+    return by_response | by_axis | whole
 
 
 def write_by_response(fits: ByResponseFit) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -159,10 +156,8 @@ def _read_wide(
     if (entry := meta["baselines"]) is not None:
         owners = fields.array("owners", unpacker.value(entry["owners"]), (None,), "i")
         subjects = fields.array("subjects", unpacker.value(entry["subjects"]), (n_rows,), "i")
-        fields.require(
-            np.isin(subjects, owners).all() and 0 <= owners.min() <= owners.max() < len(owners),
-            "owners are out of range",
-        )
+        in_range = np.isin(subjects, owners).all() and 0 <= owners.min() <= owners.max() < len(owners)
+        fields.require(in_range, "owners are out of range")
         cells = replace(
             cells, baselines=Baselines(_read_matrix(entry["first"], arrays, names, len(owners)), owners, subjects)
         )

@@ -61,10 +61,8 @@ def write_design(design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
     meta["terms"] = [[name, list(columns)] for name, columns in design.terms.items()]
     try:
         meta |= {key: packer.value(getattr(design, key)) for key in _VALUES}
-        meta |= write_structure(design, packer) | {
-            "sources": design.sources.columns,
-            "unchecked": list(design.sources.unchecked),
-        }
+        meta |= write_structure(design, packer)
+        meta |= {"sources": design.sources.columns, "unchecked": list(design.sources.unchecked)}
         meta["time"] = None if time is None else {"name": time.name, "values": packer.vector(time)}
         meta["source"] = _write_source(design.encoder, packer)
     except NotPlain as error:

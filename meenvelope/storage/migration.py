@@ -32,14 +32,8 @@ _ABSOLUTE, _RELATIVE = 1e-3, 1e-7
 
 def from_version_3(meta: dict[str, Any]) -> dict[str, Any]:
     """Its wide responses share all their columns, as they were fitted, and those with baselines are stacked."""
-    later: dict[str, Any] = {
-        "seen": None,
-        "baselines": None,
-        "learns": False,
-        "weight_columns": None,
-        "baseline_level": 0,
-        "emptied": [],
-    }
+    later: dict[str, Any] = dict.fromkeys(["seen", "baselines", "weight_columns"])
+    later |= {"learns": False, "baseline_level": 0, "emptied": []}
     return meta | {"separate": meta["separate"] | later} if "separate" in meta else meta
 
 

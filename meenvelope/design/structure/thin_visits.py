@@ -29,11 +29,8 @@ def _strata(residual: Residual, time: pd.Series | None) -> Iterator[tuple[Array,
         arm = "" if residual.variants is None else f" where {residual.variants.name} is {show(residual.variants[code])}"
         if arm and not residual.form.by_visit:
             yield rows, arm, True
-        if (
-            residual.kind is not None
-            and time is not None
-            and len(visits := np.unique(residual.visit[rows])) <= MAX_VISITS
-        ):
+        visits = () if residual.kind is None else np.unique(residual.visit[rows])
+        if time is not None and len(visits) <= MAX_VISITS:
             for visit in visits:
                 own = rows[residual.visit[rows] == visit]
                 yield own, f" at {time.name} = {show(time.iloc[own[0]])}{arm}", residual.form.by_visit

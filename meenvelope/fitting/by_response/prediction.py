@@ -1,4 +1,4 @@
-"""Predictions of separate fits. The common ones are made for all responses at once, the rest for one at a time."""
+"""Each response's predictions. The common ones are made for all responses at once, the rest for one at a time."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -45,11 +45,8 @@ def _of_block(block: Block, argument: tuple[Design, list[int], bool]) -> tuple[A
             clusters = design.levels[depth].group[chunk.rows]
             means += np.sum(chunk.z(design, depth) * effects[np.arange(len(means))[:, None], clusters], axis=2)
     i, place = np.nonzero(~np.isnan(chunk.y))
-    return (
-        chunk.responses[i],
-        chunk.rows[i % len(chunk.rows), place],
-        (chunk.y - means if as_residuals else means)[i, place],
-    )
+    values = chunk.y - means if as_residuals else means
+    return chunk.responses[i], chunk.rows[i % len(chunk.rows), place], values[i, place]
 
 
 class Layout:
@@ -124,8 +121,8 @@ def one_at_a_time(
     if history is not None and fits.data.is_long and not history.is_long:
         raise ValueError(f"history needs the column {fits.data.encoder.strata!r}, to tell its responses apart.")
 
-    residual, has_ids = fits.design.residual, exog is not None and exog.subjects.notna().any()
-    is_plain = with_means and history is None and bool(request.depth or not has_ids or not (residual and residual.kind))
+    has_ids = exog is not None and exog.subjects.notna().any()
+    is_plain = with_means and history is None and bool(request.depth or not has_ids or not fits.design.is_serial)
 
     def each() -> Iterator[tuple[tuple[Array, Array | int], JointFit, Request]]:
         told = history is None
@@ -163,7 +160,7 @@ def predict(fits: ByResponseState, request: Request) -> pd.DataFrame:
     chosen, design = _chosen(fits, request), fits.data.rows
     if request.exog is None:
         return _of_fitted_rows(fits, request, chosen, as_residuals=False)
-    has_serial = design.residual is not None and design.residual.kind is not None and request.depth == 0
+    has_serial = design.is_serial and request.depth == 0
     if isinstance(fits.data.cells, WideCells) and fits.data.baseline is request.history is None and not has_serial:
         rows = requested_rows(design, request, False)
         means = _means(fits, rows, request.exog, chosen)

@@ -46,13 +46,9 @@ def residual_cells(fitted: JointState) -> Iterator[ResidualCells]:
         for owners, white in whitened(fitted, j, np.flatnonzero(seen), inner[:, j]):
             means[owners] = np.nansum(white**2, axis=1) / np.maximum(np.isfinite(white).sum(axis=1), 1)
         squares[:, j] = means[group]
-    noise, (row, response) = (
-        residual_variances(fitted),
-        np.nonzero(is_seen),
-    )
-    yield ResidualCells(
-        response, row, *(one[is_seen] for one in (design.y, residuals(fitted).to_numpy(), noise, absorbed, squares))
-    )
+    row, response = np.nonzero(is_seen)
+    by_cell = design.y, residuals(fitted).to_numpy(), residual_variances(fitted), absorbed, squares
+    yield ResidualCells(response, row, *(one[is_seen] for one in by_cell))
 
 
 def laid_out(fitted: JointState, cells: Iterable[tuple[Array, Array, Array]]) -> pd.DataFrame:
@@ -128,8 +124,7 @@ def simulated_rows(design: Design, request: Request) -> tuple[Rows, Array, pd.In
         raise NoRows("No new row has its ids and all its predictors.")
     levels = tuple(LevelRows(one.z[usable], own[usable], own.max() + 1) for one, own in zip(rows.levels, codes))
     visits = rows.visits and replace(rows.visits, time=rows.visits.time[usable], variant=rows.visits.variant[usable])
-    is_serial = design.residual is not None and design.residual.kind is not None
-    if visits and is_serial and pd.MultiIndex.from_arrays([levels[0].group, visits.time]).has_duplicates:
+    if visits and design.is_serial and pd.MultiIndex.from_arrays([levels[0].group, visits.time]).has_duplicates:
         raise ValueError("The new rows repeat a subject and time, which the residual structure rules out.")
     weights = None if rows.weights is None else rows.weights[usable]
     return Rows(rows.x[usable], rows.y[usable], levels, visits, weights), usable, new.index
@@ -139,10 +134,8 @@ def drawn(fitted: JointState, request: Request, params: Array, rng: np.random.Ge
     (rows, usable, index), estimate = simulated_rows(fitted.design, request), fitted.estimate
     working = WorkingRows.of(rows, fitted.problem.coordinates)
     mean = working.x @ working.coordinates.working_coefficients(estimate.params)
-    noise, values = (
-        working.unweighted(draw_responses(working, estimate, rng) - mean),
-        np.full((len(usable), fitted.r), np.nan),
-    )
+    noise = working.unweighted(draw_responses(working, estimate, rng) - mean)
+    values = np.full((len(usable), fitted.r), np.nan)
     values[usable] = fitted.problem.estimability.mark(rows.x, rows.x @ params + noise)
     return values, index
 

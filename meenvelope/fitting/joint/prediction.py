@@ -27,10 +27,8 @@ class _Predictor:
             self._observed = WorkingRows.of(observed, fitted.problem.coordinates)
         check_variants(design, self._observed or fitted.problem.working, self.targets, self.rows.levels[0].labels)
         self.known = np.any([level.group >= 0 for level in self.targets.levels], axis=0)
-        residual = design.residual
         # A fitted row's residual is not foretold: it would be the row itself.
-        self.foretells = request.exog is not None and residual is not None and residual.kind is not None
-        self.foretells &= bool(np.any(self.targets.group >= 0))
+        self.foretells = request.exog is not None and design.is_serial and bool(np.any(self.targets.group >= 0))
         if self.foretells and not for_intervals and (absent := lacking(design, self.rows)):
             use = "take each weight as 1" if absent == ["weights"] else "ignore the correlation with the other visits"
             warn(f"The new rows have no column for the model's {absent[0]}=, so the predictions {use}.", DataWarning)
@@ -87,12 +85,8 @@ def predict_with_errors(fitted: JointState, request: Request) -> Prediction:
     predictor = _Predictor(fitted, request, for_intervals=True)
     if (lacks := _lacking_columns(fitted, predictor.rows)) and predictor.foretells:
         raise ValueError(lacks)
-    targets, known, coefficients, fewest = (
-        predictor.working_targets,
-        predictor.known,
-        fitted.coefficients,
-        fitted.covariances_df,
-    )
+    targets, known = predictor.working_targets, predictor.known
+    coefficients, fewest = fitted.coefficients, fitted.covariances_df
     variance, foretold, df = np.empty(targets.y.shape), np.zeros(len(known)), np.tile(fewest, (len(known), 1))
     if known.any():
         with single_threaded():

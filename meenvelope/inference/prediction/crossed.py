@@ -45,11 +45,8 @@ class CrossedPosterior:
         fixed = np.tensordot(x, self._changes, 1).reshape(-1, t) - own @ self._made_up[0].reshape(-1, t)
         fixed -= others @ np.concatenate([one.reshape(-1, t) for one in self._made_up[1:]])
         subjects = levels[0]
-        loadings = np.einsum(
-            "nq,nsqr->nrs",
-            np.where(subjects.group[:, None] >= 0, subjects.z, 0),
-            precision.own_root[subjects.group].reshape(count, qr, -1, r),
-        )
+        z = np.where(subjects.group[:, None] >= 0, subjects.z, 0)
+        loadings = np.einsum("nq,nsqr->nrs", z, precision.own_root[subjects.group].reshape(count, qr, -1, r))
         return np.concatenate(
             [loadings, *(one.reshape(count, r, -1) for one in (precision.whitened(scores.T).T, fixed))], axis=2
         )

@@ -60,12 +60,9 @@ def _check_residuals(small: Design, large: Design) -> None:
 def _is_absorbed(level: Level, small: Design, large: Design) -> bool:
     """With one response, R can take the place of a subject's random terms."""
     residual = large.residual
-    if (
-        residual is None
-        or large.y.shape[1] > 1
-        or large.weights is not None
-        or not _same_clusters(level.group, large.group)
-    ):
+    if residual is None or large.y.shape[1] > 1 or large.weights is not None:
+        return False
+    if not _same_clusters(level.group, large.group):
         return False
     if residual.form.holds("unstructured"):
         return _is_function(level.z, residual.visit)
@@ -113,10 +110,6 @@ def zeroed_blocks(small: Design, large: Design) -> list[int]:
             )
         orders[twins[0][0]] = added
     found = [order for level in orders.values() for order in level if order]
-    if (
-        large.residual is not None
-        and large.residual.kind == "car1"
-        and (small.residual is None or not small.residual.kind)
-    ):
+    if large.residual is not None and large.residual.kind == "car1" and not small.is_serial:
         found += [1] * large.residual.n_variants  # its correlation cannot be negative
     return found

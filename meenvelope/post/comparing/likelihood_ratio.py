@@ -95,14 +95,10 @@ def _check_same_rows(ours: Design, theirs: Design) -> None:
     same_names = set(ours.response_names) == set(theirs.response_names)
     order = [ours.response_names.index(name) for name in theirs.response_names] if same_names else slice(None)
     if not np.array_equal(ours.y[:, order], theirs.y, equal_nan=True):
-        raise ValueError(
-            "The fits must have the same responses on the same rows, in the same order. "
-            + (
-                "Build both models from one DataFrame."
-                if len(ours.y) == len(theirs.y)
-                else f"They have {len(ours.y):,} and {len(theirs.y):,} rows: drop incomplete rows before both fits."
-            )
-        )
+        advice = "Build both models from one DataFrame."
+        if len(ours.y) != len(theirs.y):
+            advice = f"They have {len(ours.y):,} and {len(theirs.y):,} rows: drop incomplete rows before both fits."
+        raise ValueError(f"The fits must have the same responses on the same rows, in the same order. {advice}")
 
 
 def _check_same_constraints(small: JointFit, large: JointFit) -> None:

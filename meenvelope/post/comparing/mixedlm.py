@@ -76,11 +76,8 @@ def _random_arguments(design: Design) -> dict[str, Any]:
                 [(level.group[rows, None] == np.unique(level.group[rows])) * column[rows, None] for rows in members]
             )
     labels = [[list(map(str, range(matrix.shape[1]))) for matrix in component] for component in matrices]
-    return {
-        "groups": top.group,
-        "exog_re": top.z if is_free else None,
-        "exog_vc": VCSpec(names, labels, matrices) if names else None,
-    }
+    components = VCSpec(names, labels, matrices) if names else None
+    return {"groups": top.group, "exog_re": top.z if is_free else None, "exog_vc": components}
 
 
 def _fit_one(design: Design, response: int, fit_kwargs: Mapping[str, Any]) -> tuple[Array, str]:

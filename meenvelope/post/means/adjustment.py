@@ -148,10 +148,8 @@ def _by_largest_t(
         )
     if has_own_errors:
         for family in tests:
-            plain, law = (
-                (two_sided_pvalue if signs is None else upper_pvalue)(t[family], df[family]),
-                between(fitted, estimates.rows, family, signs),
-            )
+            plain = (two_sided_pvalue if signs is None else upper_pvalue)(t[family], df[family])
+            law = between(fitted, estimates.rows, family, signs)
             pvalues, each = largest_t.with_own_errors(law(np.arange(len(family))), plain, alpha)
             if method == "mvt-stepdown":
                 _step_down(pvalues, law, lambda one, i, plain=plain: largest_t.with_own_errors(one, plain[i], alpha)[0])
@@ -196,10 +194,8 @@ def within(fitted: Fit, rows: Array, tests: Array, signs: Array | None) -> Itera
     keys = np.round(found / _ROUNDED_TO) + 0.0 if len(tests) > _OWN_LAWS else np.arange(len(tests))
     kinds = np.unique(keys.reshape(len(tests), -1), axis=0, return_inverse=True)[1].ravel()
     for members in np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1]):
-        yield (
-            tests[members],
-            _of_correlation(found[members].mean(axis=0), None if signs is None else np.ones(tests.shape[1])),
-        )
+        same_side = None if signs is None else np.ones(tests.shape[1])
+        yield tests[members], _of_correlation(found[members].mean(axis=0), same_side)
 
 
 def between(fitted: Fit, rows: Array, family: Array, signs: Array | None) -> Law:

@@ -97,11 +97,8 @@ def _read_call(call: ast.Call, code: str, variables: dict[str, Any]) -> Inverse 
         return _read(inner, code, variables)
     if name in _POWERS:
         return _of(inner, code, "root", power=_POWERS[name])
-    if (
-        name == "log"
-        and isinstance(inner, ast.BinOp)
-        and ast.unparse(inner) == "{0} / (1 - {0})".format(ast.unparse(inner.left))
-    ):
+    odds = "{0} / (1 - {0})"
+    if name == "log" and isinstance(inner, ast.BinOp) and ast.unparse(inner) == odds.format(ast.unparse(inner.left)):
         return _of(inner.left, code, "logit")
     if name == "log1p":
         return Inverse(display_name(ast.get_source_segment(code, inner) or ""), shift=1)
@@ -204,8 +201,6 @@ def transformed_back(frame: pd.DataFrame, inverses: dict[str, Inverse], is_ratio
     for response, inverse in inverses.items():
         rows = places[response]
         back, slope = inverse.apply(values[rows, :3], is_ratio)
-        values[rows, :3], values[rows, 3] = (
-            back[:, [0, 1, 2] if inverse.factor > 0 else [0, 2, 1]],
-            values[rows, 3] * slope[:, 0],
-        )
+        values[rows, :3] = back[:, [0, 1, 2] if inverse.factor > 0 else [0, 2, 1]]
+        values[rows, 3] *= slope[:, 0]
     return frame.assign(**dict(zip(columns, values.T)))

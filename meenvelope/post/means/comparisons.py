@@ -138,14 +138,11 @@ class _Cells:
 def _names(axis: Axis) -> list[str]:
     """A number takes its variable's name, so that "visit3 - visit1" is not read as 2."""
     prefix = printed(axis.name, False) + " " * has_label(axis.name)
-    return [
-        prefix + text
-        if not isinstance(level, str) and text == own
-        else f"({text})"
-        if ("-" if text == own else " - ") in text
-        else text
-        for level, own, text in zip(axis.levels, axis.texts, axis.printed)
-    ]
+    names = []
+    for level, own, text in zip(axis.levels, axis.texts, axis.printed):
+        is_number, has_minus = not isinstance(level, str) and text == own, ("-" if text == own else " - ") in text
+        names.append(prefix + text if is_number else f"({text})" if has_minus else text)
+    return names
 
 
 def _weights(cells: _Cells, method: Any, reference: Any, scores: Any) -> tuple[list[Part], sparse.csr_array]:

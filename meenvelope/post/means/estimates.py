@@ -171,14 +171,14 @@ def over_observed(estimates: Estimates, names: Sequence[str]) -> Estimates:
     if not held or estimates.again is None:
         return estimates
     columns = {name: Variables(estimates.fitted.design).all[name].column for name in held}
-    return estimates.again(
-        {
-            name: sorted(one.dropna().unique())
-            if one.nunique() <= MOST_VISITS
-            else [one.min(), *(one.min() + (one.max() - one.min()) * np.linspace(0, 1, _CURVE_POINTS)[1:-1]), one.max()]
-            for name, one in columns.items()
-        }
-    )
+    return estimates.again({name: _along(column) for name, column in columns.items()})
+
+
+def _along(column: pd.Series) -> list[Any]:
+    if column.nunique() <= MOST_VISITS:
+        return sorted(column.dropna().unique())
+    low, high = column.min(), column.max()
+    return [low, *(low + (high - low) * np.linspace(0, 1, _CURVE_POINTS)[1:-1]), high]
 
 
 def check_table_size(cells: int, r: int) -> None:

@@ -80,10 +80,8 @@ def of_correlated(correlation: Array, sides: int = 2) -> Multiplicity:
     values, vectors = np.linalg.eigh(correlation)
     # The symmetric root is unique, so the draws do not depend on the signs that LAPACK gives the eigenvectors.
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    z, pull = (
-        root.astype(np.float32) @ normal[:size],
-        correlation.astype(np.float32).take(member, axis=1),
-    )  # (size, draws)
+    z = root.astype(np.float32) @ normal[:size]  # (size, draws), as is the next
+    pull = correlation.astype(np.float32).take(member, axis=1)
     rest = z - pull * z[member, np.arange(len(member))]
     first, size_of = (len(_BELOW_ZERO), np.abs) if sides == 2 else (0, np.asarray)
     knots = _SAMPLED_KNOTS[first:]
@@ -162,12 +160,8 @@ def critical_values(multiplicity: Multiplicity, alpha: float, df: Array) -> Arra
         )
         return critical * growth(np.log(df))
     for _ in range(_MOST_STEPS):
-        previous, critical = (
-            critical,
-            -special.stdtrit(
-                np.minimum(df, _NORMAL_DF), alpha / multiplicity.sides / _factor(multiplicity, critical, df)
-            ),
-        )
+        previous, each = critical, alpha / multiplicity.sides / _factor(multiplicity, critical, df)
+        critical = -special.stdtrit(np.minimum(df, _NORMAL_DF), each)
         if np.all(np.abs(critical - previous) < _SETTLED * critical):
             break
     return critical

@@ -43,10 +43,8 @@ class Section:
     def spanners(self) -> list[str]:
         """For each column, that of the labels too; empty where there is none."""
         columns = self.cells.columns
-        return [
-            "",
-            *(map(escaping.one_line, columns.get_level_values(0)) if columns.nlevels > 1 else [""] * len(columns)),
-        ]
+        names = columns.get_level_values(0) if columns.nlevels > 1 else [""] * len(columns)
+        return ["", *map(escaping.one_line, names)]
 
     @property
     def flat_rows(self) -> Rows:
@@ -161,15 +159,8 @@ def blocks(sections: Sequence[Section], measure: Callable[[str], float], room: f
         for columns in parts:
             top, rest = ([[row[j] for j in columns[: len(row)]] for row in rows] for rows in (header, body))
             shown = [used[j] for j in columns]
-            found.append(
-                TablePart(
-                    [line for line in top if any(line)],
-                    rest,
-                    shown,
-                    footer * (columns is parts[-1]),
-                    [spanners[j] for j in columns],
-                )
-            )
+            lines, last_footer = [line for line in top if any(line)], footer * (columns is parts[-1])
+            found.append(TablePart(lines, rest, shown, last_footer, [spanners[j] for j in columns]))
     return found
 
 

@@ -77,11 +77,8 @@ def _table(table: TablePart, line: float, least: float, caption: list[str]) -> l
         for _, size in spans:
             rules.append(rf"\cmidrule(lr){{{start}-{start + 2 * size - 1}}}")
             start += 2 * size
-        head += [
-            " & ".join(["", *(rf"\multicolumn{{{2 * size}}}{{c}}{{{escaping.latex(name)}}}" for name, size in spans)])
-            + r" \\",
-            "".join(rules),
-        ]
+        spanning = [rf"\multicolumn{{{2 * size}}}{{c}}{{{escaping.latex(name)}}}" for name, size in spans]
+        head += [" & ".join(["", *spanning]) + r" \\", "".join(rules)]
     for name, *headings in table.header:
         cells = [rf"\multicolumn{{2}}{{c}}{{{escaping.latex(one)}}}" for one in headings]
         head.append(" & ".join([f"{{{prose(name)}}}", *cells]) + r" \\")  # a rule would take (...) for its argument

@@ -79,11 +79,8 @@ def _aligned(table: TablePart, total: int) -> list[str]:
     lines, left = [], iter(widths[1:])
     if any(table.spanners):
         spans = [(name, sum(next(left) + gap for _ in range(count)) - gap) for name, count in runs(table.spanners[1:])]
-        lines.append(
-            "".join(
-                " " * gap + (f" {name} " if len(name) + 2 <= size else name).center(size, "-") for name, size in spans
-            ).rjust(total)
-        )
+        ruled = [(f" {name} " if len(name) + 2 <= size else name).center(size, "-") for name, size in spans]
+        lines.append("".join(" " * gap + one for one in ruled).rjust(total))
     for i, (label, *cells) in enumerate(table.header + table.body):
         if not cells:
             lines += _wrap(label, total, "  ")
@@ -128,11 +125,8 @@ def _styled_table(section: Section, caption: str) -> list[str]:
             f'<th colspan="{n}" scope="colgroup"><div>{text(name)}</div></th>' for name, n in runs(section.spanners[1:])
         )
         lines.append(f"<tr><th></th>{''.join(spans)}</tr>")
-    lines += [
-        "<tr>" + "".join(f'<th scope="col">{text(cell)}</th>' for cell in header) + "</tr>",
-        "</thead>",
-        "<tbody>",
-    ]
+    headings = "".join(f'<th scope="col">{text(cell)}</th>' for cell in header)
+    lines += [f"<tr>{headings}</tr>", "</thead>", "<tbody>"]
     for name, *cells in aligned(body):
         kind = 'scope="row"' + ' class="inner"' * is_grouped if cells else f'scope="rowgroup" colspan="{len(header)}"'
         lines.append(f"<tr><th {kind}>{text(name)}</th>{''.join(f'<td>{text(cell)}</td>' for cell in cells)}</tr>")
@@ -156,11 +150,8 @@ def as_page(content: Content) -> str:
 
 def _markdown(text: str) -> str:
     """Also keeps a line from starting a list, and an address from becoming a link."""
-    return re.sub(
-        r"[\\`*_{}\[\]<>|#~$&!@^]|:(?=/|\w+:)|(?<=www)\.|^[-+=]|(?<=^\d)[.)](?= )",
-        r"\\\g<0>",
-        escaping.one_line(text).strip(),
-    )
+    special = r"[\\`*_{}\[\]<>|#~$&!@^]|:(?=/|\w+:)|(?<=www)\.|^[-+=]|(?<=^\d)[.)](?= )"
+    return re.sub(special, r"\\\g<0>", escaping.one_line(text).strip())
 
 
 def as_markdown(content: Content) -> str:
@@ -174,14 +165,10 @@ def as_markdown(content: Content) -> str:
         ]
         rows = [[*map(_markdown, header)], [":--", *["--:"] * (len(header) - 1)]]
         for name, *cells in body:
-            blanks = [""] * (len(header) - 1)
-            rows.append(
-                [_markdown(name), *(_markdown(with_minus(one)) for one in cells)]
-                if cells
-                else [f"**{_markdown(name)}**", *blanks]
-            )
-        paragraphs += [
-            "\n".join(f"| {' | '.join(row)} |" for row in rows),
-            *[_markdown(section.footer)] * bool(section.footer),
-        ]
+            if cells:
+                rows.append([_markdown(name), *(_markdown(with_minus(one)) for one in cells)])
+            else:
+                rows.append([f"**{_markdown(name)}**", *[""] * (len(header) - 1)])
+        paragraphs.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
+        paragraphs += [_markdown(section.footer)] * bool(section.footer)
     return "\n\n".join([*paragraphs, *map(_markdown, content.foot)]) + "\n"

@@ -1,1 +1,15 @@
-"""Plots. Importing any module here imports matplotlib, so callers do that only when a plot is drawn."""
+"""Plots. Each module imports matplotlib, so it is itself imported when it is first used, as in ``plots.forest``."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__all__ = ["by_response", "data", "diagnostics", "envelope", "forest", "means"]
+
+if TYPE_CHECKING:
+    from meenvelope.report.plots import by_response, data, diagnostics, envelope, forest, means
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(name)
+    return importlib.import_module(f"{__name__}.{name}")

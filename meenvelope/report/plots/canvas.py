@@ -16,8 +16,9 @@ try:
 except ImportError as error:
     raise ImportError('Plots need matplotlib: run "pip install matplotlib", or install the "plot" extra.') from error
 
-__all__ = ["MOST_VECTOR_POINTS", "REFERENCE", "Axes", "Figure", "label", "label_points", "panels", "ticker"]
+__all__ = ["Axes", "Figure", "ticker"]  # for the other plots, which leave importing matplotlib to this module
 
+MOST_LEGEND_ENTRIES = 10  # there are no more colours
 MOST_VECTOR_POINTS = 5000  # more are drawn as an image, which keeps a PDF small
 REFERENCE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}
 
@@ -60,13 +61,8 @@ def panels(
         return figure, axes
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure, grid = plt.subplots(
-        rows,
-        columns,
-        figsize=(size[0] * columns + margin, size[1] * rows),
-        squeeze=False,
-        layout="constrained",
-    )
+    inches = size[0] * columns + margin, size[1] * rows
+    figure, grid = plt.subplots(rows, columns, figsize=inches, squeeze=False, layout="constrained")
     for unused in grid.flat[count:]:
         unused.remove()
     return figure, list(grid.flat[:count])

@@ -1,33 +1,57 @@
 """Plots of the data against the fit, and of each subject's influence."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from meenvelope._arguments import check_count
 from meenvelope._typing import Array
-from meenvelope.fitting.joint.lags import Lags
+from meenvelope._wording import show
+from meenvelope.data.subjects import find_subjects
+from meenvelope.data.time import in_natural_order
+from meenvelope.design import Design
+from meenvelope.fitting.joint.fit import JointFit
+from meenvelope.fitting.request import Request
 from meenvelope.post.influence import Deletions
 from meenvelope.post.labels import level_name, printed
-from meenvelope.post.names import Names, chosen_names, term_columns
-from meenvelope.report.plots.canvas import MOST_VECTOR_POINTS, REFERENCE, Axes, Figure, label, label_points, panels
+from meenvelope.post.names import Names, chosen_names, response_names, term_columns
+from meenvelope.report.plots.canvas import (
+    MOST_LEGEND_ENTRIES,
+    MOST_VECTOR_POINTS,
+    REFERENCE,
+    Figure,
+    label,
+    label_points,
+    panels,
+)
 
-_MOST_POINTS = 5000
-_MOST_LEGEND_ENTRIES = 10  # there are no more colours
+_DEFAULT_SUBJECTS = 8  # as many lines as one panel can tell apart
 _MOST_PANELS = 12  # unless responses are named
 
 
-def trajectories(
-    time: pd.Series,
-    observed: pd.DataFrame,
-    fitted: pd.DataFrame,
-    subjects: Mapping[Any, Array],
-    id_name: Any,
-    ax: Any,
-) -> Figure:
+def _subject_rows(design: Design, subjects: Any) -> dict[Any, Array]:
+    ids = design.group_labels
+    if not design.z_names and len(ids) == len(design.y):
+        raise ValueError("A model without groups has no trajectories.")
+    if subjects is None:
+        codes = np.unique(np.linspace(0, len(ids) - 1, _DEFAULT_SUBJECTS).astype(int))
+    else:
+        subjects = list(subjects) if pd.api.types.is_list_like(subjects) else [subjects]
+        codes = find_subjects(pd.Series(subjects), ids)[1]
+        if np.any(codes < 0):
+            raise ValueError(
+                f"The model has no subject {subjects[codes.argmin()]!r}; its ids look like {show(ids[0])}."
+            )
+    return {ids[code]: np.flatnonzero(design.group == code) for code in codes}
+
+
+def trajectories(fitted: JointFit, responses: Names, chosen: Any, ax: Any) -> Figure:
+    design, subjects, time = fitted.design, _subject_rows(fitted.design, chosen), fitted.design.time
+    if time is None:
+        time = (pd.Series(design.group).groupby(design.group).cumcount() + 1).rename("Visit")
+    names, means, time = response_names(design, responses), fitted.predict(Request()), in_natural_order(time)
+    observed = pd.DataFrame(design.y, means.index, means.columns)[names]
     figure, axes = panels(ax, observed.shape[1], 3, (3.6, 2.8), margin=1.2)
     ticks, time = None, time.dt.to_timestamp() if isinstance(time.dtype, pd.PeriodDtype) else time
     if isinstance(time.dtype, pd.CategoricalDtype):
@@ -40,22 +64,20 @@ def trajectories(
     for panel, response in zip(axes, observed):
         for i, (subject, rows) in enumerate(subjects.items()):
             rows = rows[np.argsort(places[rows], kind="stable")]
-            panel.plot(places[rows], observed[response].to_numpy()[rows], "o", color=f"C{i % 10}", markersize=3)
-            panel.plot(
-                places[rows],
-                fitted[response].to_numpy()[rows],
-                color=f"C{i % 10}",
-                marker="_" if len(rows) == 1 else "",
-                label=" " + label(subject, 16),
-            )
+            color, marker, name = f"C{i % 10}", "_" if len(rows) == 1 else "", " " + label(subject, 16)
+            panel.plot(places[rows], observed[response].to_numpy()[rows], "o", color=color, markersize=3)
+            panel.plot(places[rows], means[response].to_numpy()[rows], color=color, marker=marker, label=name)
         panel.set_title(label(printed(response), 36), fontsize="medium")
         panel.set_xlabel(label(printed(str(time.name or "Time")), 36))
         if ticks is not None:
             panel.set_xticks(range(len(ticks)), [label(level_name(str(time.name), str(tick)), 10) for tick in ticks])
         if places.dtype.kind == "M" or ticks is not None:
             panel.tick_params(axis="x", labelrotation=45)
-    if len(subjects) <= _MOST_LEGEND_ENTRIES:
-        entries, title = axes[0].get_legend_handles_labels(), label(printed(str(id_name or "Subject")), 16)
+    if len(subjects) <= MOST_LEGEND_ENTRIES:
+        entries, title = (
+            axes[0].get_legend_handles_labels(),
+            label(printed(str(design.group_labels.name or "Subject")), 16),
+        )
         if ax is None:
             figure.legend(*entries, loc="outside right upper", title=title, frameon=False)
         else:
@@ -63,74 +85,7 @@ def trajectories(
     return figure
 
 
-def _standardized(values: Array) -> Array:
-    spread = np.nanstd(values)
-    return values / spread if spread > 0 else values
-
-
-def _normal_quantiles(ax: Axes, values: Array, name: str | None = None) -> None:
-    ordered = np.sort(_standardized(values[np.isfinite(values)]))
-    quantiles = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
-    shown = (np.arange(len(ordered)) % (1 + len(ordered) // _MOST_POINTS) == 0) | (np.abs(quantiles) > 2.5)
-    ax.plot(quantiles[shown], ordered[shown], ".", markersize=3, label=name)
-    ax.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
-
-
-def _by_lag(ax: Axes, lags: Lags) -> None:
-    """The band holds 95% of the correlations of independent residuals."""
-    band = special.ndtri(0.975) / np.sqrt(lags.pairs.min(axis=1))
-    edges = np.append(band.index - 0.5, band.index[-1] + 0.5)
-    ax.stairs(band, edges, baseline=-band, fill=True, color="0.9")
-    for response, values in lags.correlation.items():
-        ax.plot(values, "o-", markersize=3, linewidth=0.8, label=" " + label(printed(response), 22))
-    ax.axhline(0, color="0.5", linewidth=0.8)
-    ax.set(xticks=band.index, xlabel="Lag, in visits", ylabel="Correlation")
-    ax.set_title("Residual correlation left, by lag", fontsize="medium")
-    if 1 < lags.pairs.shape[1] <= _MOST_LEGEND_ENTRIES:
-        legend = ax.legend(fontsize="small", ncols=2, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
-        legend.set_in_layout(False)
-
-
-def diagnostics(
-    fitted: pd.DataFrame, residuals: pd.DataFrame, effects: pd.DataFrame | None, lags: Lags | None, ax: Any
-) -> Figure:
-    titles = [
-        "Residuals against fitted values",
-        "Residuals, normal quantiles",
-        "Random effects, normal quantiles",
-    ]
-    width = 2 if effects is None else 3
-    count = width * fitted.shape[1]
-    has_lags = lags is not None and (ax is None or np.size(ax) != count)
-    figure, axes = panels(ax, count + has_lags, width, (3.3, 2.1), margin=0.6)
-    if lags is not None and has_lags:
-        _by_lag(axes[count], lags)
-    for i, response in enumerate(fitted):
-        row, errors = axes[width * i : width * (i + 1)], residuals[response].to_numpy()
-        row[0].plot(
-            fitted[response].to_numpy(),
-            _standardized(errors),
-            ".",
-            markersize=3,
-            alpha=0.4,
-            rasterized=len(errors) > _MOST_POINTS,
-        )
-        row[0].axhline(0, color="0.5", linewidth=0.8)
-        row[0].set_ylabel(label(printed(response), 22))
-        _normal_quantiles(row[1], errors)
-        if effects is not None:
-            for term, values in effects.xs(response, axis=1, level="response").items():
-                _normal_quantiles(row[2], values.to_numpy(), " " + label(printed(term), 20))
-            if i == 0:
-                row[2].legend(fontsize="small")
-    for panel, title in zip(axes[:width], titles):
-        panel.set_title(title, fontsize="medium")
-    for panel, name in zip(axes[count - width : count], ("Fitted value", "Normal quantile", "Normal quantile")):
-        panel.set_xlabel(name)
-    return figure
-
-
-def plot(deletions: Deletions, terms: Names, responses: Names, n_labels: int, ax: Any) -> Figure:
+def influence(deletions: Deletions, terms: Names, responses: Names, n_labels: int, ax: Any) -> Figure:
     design, index = deletions.fitted.design, deletions.index
     if terms is None:
         panels_of = {name: [(printed(name), one)] for name, one in deletions.cooks_distance().items()}
@@ -157,10 +112,8 @@ def plot(deletions: Deletions, terms: Names, responses: Names, n_labels: int, ax
         panel.axhline(0, **REFERENCE)
         panel.margins(y=0.12)
         panel.set_title(label(title, 36), fontsize="medium")
-        panel.set(
-            xlabel=label(f"{printed(str(index.name or 'Row'))}, in order", 36),
-            ylabel="Cook's distance" if terms is None else "Change / SE",
-        )
+        panel.set_xlabel(label(f"{printed(str(index.name or 'Row'))}, in order", 36))
+        panel.set_ylabel("Cook's distance" if terms is None else "Change / SE")
     figure.draw_without_rendering()
     for panel, own in zip(axes, points):
         label_points(panel, own.iloc[np.argsort(-own["y"].abs().to_numpy())[: check_count("n_labels", n_labels, 0)]])

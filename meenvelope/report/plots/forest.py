@@ -34,11 +34,8 @@ def _scale(estimates: Estimates, names: list[str], scale: str) -> str:
             'Ratios and differences cannot share an axis. Choose responses of one kind, or use scale="sd".'
         )
     units = {unit_of(name) for name in names}
-    return (
-        "raw"
-        if scale == "raw" or len(names) == 1 or (len(units) == 1 and None not in units and not any(ratios))
-        else "sd"
-    )
+    has_one_unit = len(units) == 1 and None not in units and not any(ratios)
+    return "raw" if scale == "raw" or len(names) == 1 or has_one_unit else "sd"
 
 
 def _numbers(frame: pd.DataFrame) -> list[str]:
@@ -103,11 +100,9 @@ def plot(
     panel.annotate(
         heading + ",\nin own units" * (drawn is not own), (1, 1), (8, 3), "axes fraction", fontweight="bold", **style
     )
-    quantity = (
-        "Difference"
-        if estimates.slope is None
-        else f"{'Difference in slope' if estimates.is_contrast else 'Slope'} in {printed(estimates.slope)}"
-    )
+    quantity = "Difference"
+    if estimates.slope is not None:
+        quantity = f"{'Difference in slope' if estimates.is_contrast else 'Slope'} in {printed(estimates.slope)}"
     unit = unit_of(names[0]) if len({unit_of(name) for name in names}) == 1 else None
     axis = {
         "ratio": "Ratio (log scale)",
@@ -125,12 +120,9 @@ def plot(
 def _margins(adjustment: Adjustment, chosen: Array, kind: str) -> list[float]:
     """Where to draw the margin of non-inferiority or equivalence, if the responses share one."""
     sides = adjustment.sides
-    if (
-        sides is None
-        or kind == "sd"
-        or len({(sides.alternatives[j], sides.given[j]) for j in chosen}) > 1
-        or not sides.margins[chosen[0]]
-    ):
+    if sides is None or kind == "sd" or not sides.margins[chosen[0]]:
+        return []
+    if len({(sides.alternatives[j], sides.given[j]) for j in chosen}) > 1:
         return []
     margin = abs(sides.given[chosen[0]])
     low, high = sorted([margin, 1 / margin]) if kind == "ratio" else (-margin, margin)
@@ -157,11 +149,8 @@ def _draw(panel: Axes, values: Array, y: Array, is_ratio: bool, margins: list[fl
     if is_ratio:
         panel.set_xscale("log")
         is_narrow = edges[1] / edges[0] < 4
-        panel.xaxis.set_major_locator(
-            ticker.MaxNLocator(5)
-            if is_narrow
-            else ticker.LogLocator(subs=(1, 2, 5) if edges[1] / edges[0] < 300 else (1,))
-        )
+        multiples = (1, 2, 5) if edges[1] / edges[0] < 300 else (1,)
+        panel.xaxis.set_major_locator(ticker.MaxNLocator(5) if is_narrow else ticker.LogLocator(subs=multiples))
         panel.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
         panel.minorticks_off()
     panel.set_xlim(*edges)

@@ -56,10 +56,8 @@ def _reach(values: Array) -> list[Array]:
 
 def _horizontal(estimates: Estimates, axes: tuple[Axis, ...]) -> int:
     """The model's time, or what else varies within subjects; otherwise the first of `by`, or the last variable."""
-    time, places = (
-        estimates.fitted.design.sources.columns.get("time"),
-        [*range(len(estimates.by)), *reversed(range(len(axes)))],
-    )
+    time = estimates.fitted.design.sources.columns.get("time")
+    places = [*range(len(estimates.by)), *reversed(range(len(axes)))]
     candidates = sorted(places, key=lambda i: (axes[i].name != time, not axes[i].is_within))
     return next((i for i in candidates if len(axes[i].levels) > 1), 0)
 
@@ -141,25 +139,13 @@ def _baseline_place(estimates: Estimates, axis: Axis, ticks: Array, is_numeric: 
 
 def _count_rows(panel: Axes, places: Array, n: Array) -> None:
     """The (lines, points) subjects, in the lines' colours, beneath the axis' own label."""
+    style: dict[str, Any] = {"textcoords": "offset points", "va": "top", "fontsize": "x-small"}
+    beneath = "data", panel.xaxis.label
     for i, row in enumerate(n):
-        style: dict[str, Any] = {
-            "textcoords": "offset points",
-            "va": "top",
-            "fontsize": "x-small",
-            "color": f"C{i % 10}",
-        }
-        shift = 0, -3 - 10 * i
+        shift, style["color"] = (0, -3 - 10 * i), f"C{i % 10}"
         panel.annotate("n", (0, 0), shift, ("axes fraction", panel.xaxis.label), ha="right", style="italic", **style)
         for place, count in zip(places, row):
-            panel.annotate(
-                f"{count:,}",
-                (place, 0),
-                shift,
-                ("data", panel.xaxis.label),
-                ha="center",
-                annotation_clip=False,
-                **style,
-            )
+            panel.annotate(f"{count:,}", (place, 0), shift, beneath, ha="center", annotation_clip=False, **style)
 
 
 def _ticks(panel: Axes, places: Array, names: list[str], spacing: float) -> None:
