@@ -551,9 +551,8 @@ class MultiMixedLM:
         reml = check_flag("reml", reml)
         cov_type, correction = check_response_errors(cov_type, correction, reml)
         check_units(self._design.rows, cov_type)
-        return MultiMixedLMResults(
-            self, ByResponseFit.run(self._design, reml, cov_type, correction, check_jobs(n_jobs))
-        )
+        fitted = ByResponseFit.run(self._design, reml, cov_type, correction, check_jobs(n_jobs))
+        return MultiMixedLMResults(self, fitted)
 
 
 @documented

@@ -65,9 +65,8 @@ def map_batches(run: RunBatch, shared: Any, batches: Sequence[Any], n_jobs: int 
     if "DaskDistributedBackend" in (kind.__name__ for kind in type(backend).__mro__):
         yield from _map_on_dask(run, packed, batches, backend.client, {"pure": False} | backend.submit_kwargs)
     else:
-        parallel = joblib.Parallel(
-            n_jobs, return_as="generator" if backend.supports_return_generator else "list", batch_size=1
-        )
+        return_as = "generator" if backend.supports_return_generator else "list"
+        parallel = joblib.Parallel(n_jobs, return_as=return_as, batch_size=1)
         with _STREAMS.held():
             yield from parallel(joblib.delayed(run)(packed, batch) for batch in batches)
 

@@ -121,9 +121,8 @@ def ols(model: MixedEnvelope) -> pd.DataFrame:
     """
     design = checked_design(model)
     scale = np.where(design.x.any(axis=0), np.linalg.norm(design.x, axis=0), 1)
-    columns = [
-        np.linalg.lstsq(design.x[np.isfinite(y)] / scale, y[np.isfinite(y)], rcond=None)[0] / scale for y in design.y.T
-    ]
+    x = design.x / scale
+    columns = [np.linalg.lstsq(x[np.isfinite(y)], y[np.isfinite(y)], rcond=None)[0] / scale for y in design.y.T]
     return by_term(design, model._problem.estimability.mark_coefficients(np.column_stack(columns)))
 
 

@@ -15,9 +15,8 @@ MISSING_OPTIONS = ("available", "drop", "mean", "raise")
 def on_subjects(total: int, lost: Mapping[str, int]) -> list[str]:
     """A note on those who are left out, from their number for each cause."""
     causes = "; ".join(f"{n:,} {cause}" for cause, n in lost.items() if n)
-    return [f"Of {count(total, 'subject')}, {total - sum(lost.values()):,} are fitted. Left out: {causes}."] * bool(
-        causes
-    )
+    n_fitted = total - sum(lost.values())
+    return [f"Of {count(total, 'subject')}, {n_fitted:,} are fitted. Left out: {causes}."] if causes else []
 
 
 class RowFilter:

@@ -62,9 +62,8 @@ class Matrix:
             column = clean_column((self.table[name] if by_name else self.table.column_at(j)).iloc[order])
             if not responses and pd.api.types.infer_dtype(column, skipna=True) == "boolean":
                 column = column.astype(float)
-            matrix[:, j] = require_numbers(
-                name, column, "A response" if responses else f"Each column of {self.argument}", index
-            )
+            role = "A response" if responses else f"Each column of {self.argument}"
+            matrix[:, j] = require_numbers(name, column, role, index)
             refuse_infinite(name, matrix[:, j], index)
         return matrix
 

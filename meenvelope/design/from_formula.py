@@ -80,9 +80,8 @@ def design_and_rows(
     rows = RowFilter(index, missing, len(table) - len(selected), grouping.subjects)
     raw = {name: take(scope.column(name), selected) for name in columns_of(expressions, tuple(expressions))}
     raw |= {} if response_by is None else {response_by: take(table[response_by], selected)}
-    doubts = table.doubts_about_shift(
-        [*raw, *(name for name in (*grouping.missing, time) if isinstance(name, str) and name in table)]
-    )
+    named = [name for name in (*grouping.missing, time) if isinstance(name, str) and name in table]
+    doubts = table.doubts_about_shift([*raw, *named])
 
     def advise() -> list[str]:
         return grouping.advice_on_gaps({name: clean_column(raw[name]) for name in _required(parsed, expressions)})

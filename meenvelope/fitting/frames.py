@@ -26,9 +26,8 @@ def by_term(design: Design, values: Array) -> pd.DataFrame:
 
 def by_row(design: Design, values: Array, index: pd.Index | None = None) -> pd.DataFrame:
     """Rows x responses, by default for the fitted rows."""
-    return pd.DataFrame(
-        values, index=(design.index if index is None else index).copy(), columns=responses(design), copy=True
-    )
+    index = design.index if index is None else index
+    return pd.DataFrame(values, index=index.copy(), columns=responses(design), copy=True)
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:

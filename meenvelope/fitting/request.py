@@ -72,9 +72,8 @@ def requested_rows(design: Design, request: Request, for_intervals: bool) -> New
                 DataWarning,
             )
     if exog is not None:
-        rows = design.encode(
-            exog, need_groups=history is not None, use_groups=by_subject, groups=groups, exog_re=exog_re
-        )
+        need_groups = history is not None
+        rows = design.encode(exog, need_groups=need_groups, use_groups=by_subject, groups=groups, exog_re=exog_re)
         has_past = depth == 0 and (history is not None or np.any(rows.levels[0].group >= 0))
         # A mean that no earlier visit bears on can be asked for at any time, and without a weight.
         if has_past and design.is_serial:
@@ -90,9 +89,8 @@ def requested_rows(design: Design, request: Request, for_intervals: bool) -> New
         raise ValueError("groups and exog_re describe new rows: pass those as exog.")
     is_named, unknown = isinstance(request.depth, Named), np.full(len(rows.x), -1)
     shown = [i >= depth and (not is_named or design.levels[depth].lies_in(one)) for i, one in enumerate(design.levels)]
-    return replace(
-        rows, levels=tuple(one if keep else NewLevel(one.z, None, unknown) for one, keep in zip(rows.levels, shown))
-    )
+    levels = tuple(one if keep else NewLevel(one.z, None, unknown) for one, keep in zip(rows.levels, shown))
+    return replace(rows, levels=levels)
 
 
 def fitted_rows(design: Design) -> NewRows:
@@ -125,9 +123,8 @@ def as_rows(design: Design, rows: NewRows) -> Rows:
         time = np.full(n, np.nan if "time" in absent else 0.0) if rows.visit is None else rows.visit
         visits = Visits(np.where(variant < 0, np.nan, time), np.maximum(variant, 0))
     weights = np.ones(n) if "weights" in absent else rows.weights
-    return Rows(
-        rows.x, np.zeros((n, len(design.response_names))) if rows.y is None else rows.y, levels, visits, weights
-    )
+    y = np.zeros((n, len(design.response_names))) if rows.y is None else rows.y
+    return Rows(rows.x, y, levels, visits, weights)
 
 
 def _read_history(design: Design, history: Any) -> NewRows:
@@ -151,9 +148,8 @@ def with_history(design: Design, rows: NewRows, history: Any) -> tuple[Rows, Row
     past = _read_history(design, history)
     told, asked, fitted = (as_rows(design, one) for one in (past, rows, fitted_rows(design)))
     labels = [level.labels.to_flat_index() for level in past.levels if level.labels is not None]
-    columns = np.hstack(
-        [told.x, *(level.z for level in told.levels), *([told.visits.time[:, None]] if told.visits else [])]
-    )
+    times = [told.visits.time[:, None]] if told.visits else []
+    columns = np.hstack([told.x, *(level.z for level in told.levels), *times])
     has_ids = np.all([one.notna() for one in labels], axis=0)
     usable = has_ids & np.isfinite(columns).all(axis=1) & ~np.isnan(told.y).all(axis=1)
     if not usable.any():
@@ -177,17 +173,15 @@ def with_history(design: Design, rows: NewRows, history: Any) -> tuple[Rows, Row
         return np.concatenate([old[kept], new[usable]])
 
     observed, targets = [], []
-    for old, later, target, told_code, asked_code in zip(
-        fitted.levels, told.levels, asked.levels, told_codes, asked_codes
-    ):
+    by_level = zip(fitted.levels, told.levels, asked.levels, told_codes, asked_codes)
+    for old, later, target, told_code, asked_code in by_level:
         distinct, codes = np.unique(np.append(old.group[kept], told_code), return_inverse=True)
         observed.append(LevelRows(joined(old.z, later.z), codes, len(distinct)))
         targets.append(LevelRows(target.z, pd.Index(distinct).get_indexer(asked_code), len(distinct)))
     visits = weights = None
     if fitted.visits is not None and told.visits is not None:
-        visits = Visits(
-            joined(fitted.visits.time, told.visits.time), joined(fitted.visits.variant, told.visits.variant)
-        )
+        time = joined(fitted.visits.time, told.visits.time)
+        visits = Visits(time, joined(fitted.visits.variant, told.visits.variant))
         if design.is_serial and pd.MultiIndex.from_arrays([observed[0].group, visits.time]).has_duplicates:
             raise ValueError(
                 "history has several rows for one subject and time, which the residual structure rules out."

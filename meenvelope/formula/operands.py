@@ -152,10 +152,8 @@ class Operand:
             result = _in_row_order(result)
         if len(shape) == 2:
             columns = [clean_column(column) for _, column in pd.DataFrame(result).items()]
-            numbers = np.column_stack(
-                [require_numbers(self.name, column, "A matrix", frame.index) for column in columns]
-            )
-            return self._numbers(numbers, frame, wanted)
+            numbers = [require_numbers(self.name, column, "A matrix", frame.index) for column in columns]
+            return self._numbers(np.column_stack(numbers), frame, wanted)
         column = result if isinstance(result, pd.Series) else pd.Series(result)
         if column.dtype != np.float64 and not self.expression.is_column:
             column = clean_column(column)

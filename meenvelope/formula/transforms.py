@@ -36,9 +36,8 @@ class _Standardize:
 
 def _check_width(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     """Refuse a spline's df, degree or tensor product before it is allocated."""
-    sizes: list[Any] = [
-        size for size in (*args[1:2], *args[3:4], kwargs.get("df"), kwargs.get("degree")) if isinstance(size, Real)
-    ]
+    given = *args[1:2], *args[3:4], kwargs.get("df"), kwargs.get("degree")
+    sizes: list[Any] = [size for size in given if isinstance(size, Real)]
     width = max([math.prod(np.shape(arg)[1] for arg in args if np.ndim(arg) == 2), *sizes])
     if width > limits.MAX_COEFFICIENTS:
         raise ValueError(f"{width:,} columns are past the limit of {limits.MAX_COEFFICIENTS:,} coefficients")

@@ -105,13 +105,11 @@ def chunks_in_frame(
     for owners, rows in subject_tables(working, width):
         x, y, outer = (gather_padded(values, rows)[:, None] for values in (working.x, working.y, outer_z))
         z, y = gather_padded(working.z, rows), np.nan_to_num(y, copy=False)
-        bucket = Bucket(
-            z, x, y, np.ones(len(rows)), gather_padded(pattern, rows, PADDING), outer_z=outer if outer.size else None
-        )
+        own_patterns = gather_padded(pattern, rows, PADDING)
+        bucket = Bucket(z, x, y, np.ones(len(rows)), own_patterns, outer_z=outer if outer.size else None)
         if serial is None or working.visits is None:
-            precision = LowRankPrecision(
-                bucket.with_cohorts(working.coordinates.structure, patterns), covariances, inverses
-            )
+            bucket = bucket.with_cohorts(working.coordinates.structure, patterns)
+            precision = LowRankPrecision(bucket, covariances, inverses)
         else:
             time, variant = working.visits.of(rows)
             bucket = replace(bucket, time=time, variant=variant)

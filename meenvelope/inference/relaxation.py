@@ -152,9 +152,8 @@ def frame_change(source: Estimate, target: Estimate) -> Array:
 
 def change_frame(columns: Array, source: Estimate, target: Estimate) -> Array:
     """(kr, t) changes of B in one estimate's frame, in another's."""
-    return (frame_change(source, target) @ columns.reshape(-1, len(source.spread), columns.shape[-1])).reshape(
-        columns.shape
-    )
+    by_term = columns.reshape(-1, len(source.spread), columns.shape[-1])
+    return (frame_change(source, target) @ by_term).reshape(columns.shape)
 
 
 class BlendedErrors:

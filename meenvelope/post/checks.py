@@ -37,9 +37,8 @@ def _far_rows(cells: ResidualCells, threshold: float) -> pd.DataFrame:
 def _far_subjects(cells: ResidualCells, threshold: float, group: Array) -> pd.DataFrame:
     subject = group[cells.row]
     each = pd.DataFrame({"subject": subject, "response": cells.response, "row": cells.row, "square": cells.square})
-    found = each.groupby(["subject", "response"], as_index=False).agg(
-        row=("row", "first"), rows=("row", "size"), chi2=("square", "sum")
-    )
+    by_subject = each.groupby(["subject", "response"], as_index=False)
+    found = by_subject.agg(row=("row", "first"), rows=("row", "size"), chi2=("square", "sum"))
     pvalues, counts = special.chdtrc(found["rows"], found["chi2"]), found.groupby("response")["row"].transform("size")
     size = np.sqrt(2 * found["chi2"]) - np.sqrt(2 * found["rows"] - 1)
     found = found.assign(pvalue=pvalues, pvalue_adj=np.minimum(pvalues * counts, 1), size=size)
@@ -59,9 +58,8 @@ def outliers(fitted: Fit, kind: str, threshold: float) -> pd.DataFrame:
         return found.set_axis(level.index[level.group[rows]])
     where = [(level.name, level.labels[level.group[rows]])] * design.has_subjects
     where += [] if design.time is None else [(str(design.time.name or "time"), design.time.iloc[rows].array)]
-    for i, (name, (_, values)) in enumerate(
-        zip(unique_names([*found, *(name for name, _ in where)])[found.shape[1] :], where)
-    ):
+    names = unique_names([*found, *(name for name, _ in where)])[found.shape[1] :]
+    for i, (name, (_, values)) in enumerate(zip(names, where)):
         found.insert(i, name, values)
     return found.set_axis(design.index[rows])
 

@@ -124,9 +124,8 @@ def read_constraints(design: Design, hypothesis: Any) -> Constraints:
     terms, r = design.x_names, len(design.response_names)
     mentioned = {f"{design.response_names[j]}:": j for j in _mentioned(design.response_names, hypothesis)}
     places = {prefix + term: (j, i) for prefix, j in mentioned.items() for i, term in enumerate(terms)}
-    wholes = {
-        prefix + term: (prefix, term) for prefix in ("", *mentioned) for term in design.terms if term not in terms
-    }
+    wide = [term for term in design.terms if term not in terms]
+    wholes = {prefix + term: (prefix, term) for prefix in ("", *mentioned) for term in wide}
     try:
         used, weights, values = _read(hypothesis, r * len(terms), Lookup([*places, *terms, *wholes]))
         if used is not None and not wholes.keys().isdisjoint(used):
@@ -185,9 +184,8 @@ def _read(hypothesis: Any, width: int, lookup: Lookup) -> tuple[list[str] | None
     is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2
     used, matrix = _by_label(hypothesis[0] if is_pair else hypothesis, lookup)
     try:
-        return used, *linear_constraint(
-            used or [f"b{i}" for i in range(width)], (matrix, hypothesis[1]) if is_pair else matrix
-        )
+        names = used or [f"b{i}" for i in range(width)]
+        return used, *linear_constraint(names, (matrix, hypothesis[1]) if is_pair else matrix)
     except (TypeError, IndexError, OverflowError, AssertionError):
         raise ValueError(f"{show(hypothesis)} is neither text nor a matrix of numbers.") from None
 

@@ -127,9 +127,8 @@ def _on_errors(fitted: JointFit) -> list[str]:
             )
     if fitted.cov_type == "bootstrap":
         replicates = fitted.replicates
-        found.append(
-            f"Standard errors are from {len(replicates.draws):,} resamples of {units} (seed {analysis.options.seed})."
-        )
+        seed = analysis.options.seed
+        found.append(f"Standard errors are from {len(replicates.draws):,} resamples of {units} (seed {seed}).")
         if replicates.failures:
             found.append(replicates.describe_failures())
         if len(analysis.local_maxima(u)) > 2:

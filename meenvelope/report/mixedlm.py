@@ -41,9 +41,8 @@ def mixedlm_summary(comparison: Comparison) -> Summary:
         "MixedLM method": "REML" if comparison.reml else "ML",
         "No. Groups": f"{len(fitted.design.group_labels):,}",
     }
-    sections = [
-        _section(printed(name) + " (!)" * (state != OK), table.loc[name], models) for name, state in status.items()
-    ]
+    titles = {name: printed(name) + " (!)" * (state != OK) for name, state in status.items()}
+    sections = [_section(heading, table.loc[name], models) for name, heading in titles.items()]
     notes = [
         "MixedLM fits one response at a time. The standard model fits them jointly, with no envelope.",
         f"SE ratio is {ratio}",

@@ -84,9 +84,8 @@ def t_test(fitted: Fit, hypothesis: Any) -> ContrastResults:
     constraints = read_constraints(fitted.design, hypothesis)
     found = fitted.contrasts(constraints)
     values, labels = np.resize(constraints.values, len(found.df)), constraints.labels(fitted.design.response_names)
-    tests = _TTests(
-        t=ratio(found.estimate - values, found.std_err), sd=found.std_err, effect=found.estimate, df_denom=found.df
-    )
+    t = ratio(found.estimate - values, found.std_err)
+    tests = _TTests(t=t, sd=found.std_err, effect=found.estimate, df_denom=found.df)
     tests.c_names = labels or tests.c_names
     tests.notes, tests._on_fit = few_subjects_note(pd.Series(found.df, tests.c_names)), fit_notes(fitted)
     if fitted.u < fitted.r:
@@ -126,7 +125,6 @@ def wald_test_terms(fitted: Fit) -> WaldTestResults:
     tests = _TermTests(None, "F" if is_f else "chi2", None, table=table)
     reduced = [term for term, rows in terms.items() if is_reduced(fitted, rows)]
     tests.test, tests._on_fit = models, fit_notes(fitted)
-    tests.notes = (
-        on_main_effects(design, design.x_names, "tested") + on_estimable_parts(reduced) + on_joint_tests(models)
-    )
+    tests.notes = on_main_effects(design, design.x_names, "tested")
+    tests.notes += on_estimable_parts(reduced) + on_joint_tests(models)
     return tests

@@ -39,10 +39,8 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
     """
 
     def __repr__(self) -> str:
-        fitted = self._fitted
-        return (
-            f"<MultiMixedLMResults: {fitted.solution.is_fitted.sum():,} of {fitted.r:,} responses, {self.nobs:,} rows>"
-        )
+        n_fitted, r = self._fitted.is_fitted.sum(), self._fitted.r
+        return f"<MultiMixedLMResults: {n_fitted:,} of {r:,} responses, {self.nobs:,} rows>"
 
     # The fit
 

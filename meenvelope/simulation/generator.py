@@ -65,9 +65,8 @@ def draw_responses(
 
 def visit_frame(counts: Array) -> pd.DataFrame:
     ids = np.repeat(np.arange(1, len(counts) + 1), counts)
-    return pd.DataFrame(
-        {"id": ids, "visit": np.arange(1, len(ids) + 1) - np.repeat(np.cumsum(counts) - counts, counts)}
-    )
+    starts = np.repeat(np.cumsum(counts) - counts, counts)
+    return pd.DataFrame({"id": ids, "visit": np.arange(1, len(ids) + 1) - starts})
 
 
 def _variances(name: str, values: float | Sequence[float], size: int) -> Array:
@@ -92,9 +91,8 @@ def _delete_at_random(rng: np.random.Generator, y: Array, share: float) -> Array
 
 
 def _structured(root: Array, r: int, re_structure: str) -> Array:
-    blocks = effect_blocks(
-        np.zeros(len(root) // r, dtype=int), r, check_choice("re_structure", re_structure, RE_STRUCTURES)
-    )
+    check_choice("re_structure", re_structure, RE_STRUCTURES)
+    blocks = effect_blocks(np.zeros(len(root) // r, dtype=int), r, re_structure)
     return root @ root.T * (1 if blocks is None else blocks.reshape(-1, 1) == blocks.ravel())
 
 
@@ -244,9 +242,8 @@ def simulate(
         raise ValueError(f"u cannot exceed r, nor n_between p; got u={u}, r={r}, n_between={n_between}, p={p}.")
     choices = [check_count("visits", count, 1) for count in np.ravel(visits).tolist()]
     check_choice("distribution", distribution, ("normal", "t", "skewed"))
-    responses, terms, slopes = (
-        [f"{letter}{j + 1}" for j in range(count)] for letter, count in (("y", r), ("x", p), ("z", q - 1))
-    )
+    responses, terms = [f"y{j + 1}" for j in range(r)], [f"x{j + 1}" for j in range(p)]
+    slopes = [f"z{j + 1}" for j in range(q - 1)]
     no_effect = [no_effect] if isinstance(no_effect, str) else no_effect
     rng = np.random.default_rng(rng)
     source = rng if parameter_rng is None else np.random.default_rng(parameter_rng)
@@ -268,9 +265,8 @@ def simulate(
     columns |= {name: np.repeat(rng.uniform(-x_scale, x_scale, n), counts) for name in terms[p - n_between :]}
     columns |= {name: rng.uniform(-x_scale, x_scale, len(frame)) for name in slopes}
     options: dict[str, Any] = {} if re_structure == "unstructured" else {"re_structure": re_structure}
-    clusters = site_columns(
-        frame["id"].to_numpy(), [check_count("sites", count, 2) for count in np.ravel(sites).tolist()]
-    )
+    sites = [check_count("sites", count, 2) for count in np.ravel(sites).tolist()]
+    clusters = site_columns(frame["id"].to_numpy(), sites)
     if check_count("n_by_site", n_by_site, 0) > (n_between if clusters else 0):
         raise ValueError(f"n_by_site={n_by_site} needs sites, and cannot exceed n_between={n_between}.")
     for name in terms[p - n_by_site :]:

@@ -210,9 +210,8 @@ def simulate_wide(
     totals = np.sqrt(np.sum(loadings**2, axis=0) + left)
 
     def noise(count: int) -> np.ndarray:
-        return (
-            generator.normal(size=(count, n_axes)) @ loadings + np.sqrt(left) * generator.normal(size=(count, r))
-        ) / totals
+        along_axes = generator.normal(size=(count, n_axes)) @ loadings
+        return (along_axes + np.sqrt(left) * generator.normal(size=(count, r))) / totals
 
     y = np.sqrt(icc) * noise(n)[subject] + np.sqrt(1 - icc) * noise(len(subject))
     effects = effect * generator.choice([-1, 1], r) * (generator.permutation(r) < round(moved * r))

@@ -50,8 +50,7 @@ from meenvelope.fitting.structures import serial_structure
 from meenvelope.inference.shrinkage.shrunken import Shrunken, TermAxes
 from meenvelope.storage import fields
 from meenvelope.storage.design_state import read_design, write_design
-from meenvelope.storage.packing import NotPlain, Packer
-from meenvelope.storage.unpacking import Unpacker
+from meenvelope.storage.packing import NotPlain, Packer, Unpacker
 
 
 def _write_matrix(key: str, matrix: WideMatrix | None, arrays: dict[str, Any]) -> dict[str, list[str]] | None:
@@ -150,17 +149,15 @@ def _read_wide(
     weights = meta["weights"] and _read_matrix(meta["weights"], arrays, names, n_rows)
     cells = WideCells.of(_read_matrix(meta["y"], arrays, names, n_rows), weights)
     if meta["seen"] is not None:
-        cells = replace(
-            cells, seen=cells.seen & fields.array("seen", unpacker.value(meta["seen"]), cells.seen.shape, "u")
-        )
+        seen = fields.array("seen", unpacker.value(meta["seen"]), cells.seen.shape, "u")
+        cells = replace(cells, seen=cells.seen & seen)
     if (entry := meta["baselines"]) is not None:
         owners = fields.array("owners", unpacker.value(entry["owners"]), (None,), "i")
         subjects = fields.array("subjects", unpacker.value(entry["subjects"]), (n_rows,), "i")
         in_range = np.isin(subjects, owners).all() and 0 <= owners.min() <= owners.max() < len(owners)
         fields.require(in_range, "owners are out of range")
-        cells = replace(
-            cells, baselines=Baselines(_read_matrix(entry["first"], arrays, names, len(owners)), owners, subjects)
-        )
+        first = _read_matrix(entry["first"], arrays, names, len(owners))
+        cells = replace(cells, baselines=Baselines(first, owners, subjects))
     return replace(cells, learns=check_flag("learns", meta["learns"]))
 
 

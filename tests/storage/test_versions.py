@@ -13,7 +13,7 @@ from reference import saved_models
 
 import meenvelope
 from meenvelope import DataWarning
-from meenvelope.storage.unpacking import OF_DATES, OF_PERIODS, with_either_name
+from meenvelope.storage.packing import OF_DATES, OF_PERIODS, with_either_name
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 VERSION_1 = REFERENCE / "version_1.meenvelope"

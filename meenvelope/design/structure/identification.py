@@ -78,9 +78,8 @@ def check_identified(residual: Residual, subject: Level, weights: Array | None, 
         return
     (gaps, earlier), variant = _gaps(residual, subject), residual.variant
     for code in range(residual.n_variants):
-        where = (
-            "" if residual.variants is None else f" where {residual.variants.name} is {show(residual.variants[code])}"
-        )
+        variants = residual.variants
+        where = "" if variants is None else f" where {variants.name} is {show(variants[code])}"
         own = gaps[variant[earlier] == code]
         if not len(own):
             raise ValueError(f"No subject has two visits{where}, so their correlation cannot be estimated.")

@@ -28,9 +28,8 @@ def _of_chunk(fits: ByResponseState, chunk: ResponseChunk) -> ResidualCells:
     """For one level and independent residuals."""
     design, solution, (i, place) = fits.design, fits.solution, np.nonzero(~np.isnan(chunk.y))
     response, row, level = chunk.responses[i], chunk.rows[i % len(chunk.rows), place], design.levels[0]
-    noise = solution.spread[response] ** 2 / (
-        1 if chunk.weights is None else chunk.weights[i % len(chunk.weights), place]
-    )
+    weights = 1 if chunk.weights is None else chunk.weights[i % len(chunk.weights), place]
+    noise = solution.spread[response] ** 2 / weights
     x, z = (one[i % len(one), place] for one in (chunk.x(design), chunk.z(design, 0)))
     marginal = chunk.y[i, place] - np.sum(x * solution.params[response], axis=1)
     series = pd.factorize(i * len(level.labels) + level.group[row])[0]
@@ -79,9 +78,8 @@ def _refitted(block: Block, units: Array) -> Array:
 def changes_without_units(fits: ByResponseState, chosen: Array, refit: bool | None) -> tuple[Array, bool]:
     design, n, k = fits.design, len(fits.design.levels[-1].labels), len(fits.design.x_names)
     if refit is None:
-        refit = n * len(chosen) <= (
-            _MOST_BATCHED_CELLS / fits.data.cells.n_places if has_one_factor(design) else MOST_REFITS
-        )
+        most = _MOST_BATCHED_CELLS / fits.data.cells.n_places if has_one_factor(design) else MOST_REFITS
+        refit = n * len(chosen) <= most
     changes, blocks, places = np.full((n, len(chosen), k), np.nan), fits.plan_for(chosen), pd.Index(chosen)
     parts = fits.each_block(_refitted if refit else _with_variances_held, lambda _: design.levels[-1].group, blocks)
     for block, part in zip(blocks, parts):

@@ -71,9 +71,8 @@ def _over_all(fits: ByResponseState, hypothesis: Testable) -> JointTest:
     if len(tested) < 2:
         return JointTest(*_f_tests(fits, hypothesis).iloc[tested[0]]) if len(tested) else UNTESTABLE
     fits.design.require_units("The test over all responses", "Use adjusted_pvalues().")
-    parts = fits.each_block(
-        _null_scores, lambda one: (hypothesis.rows[one], hypothesis.gaps[one]), fits.plan_for(tested)
-    )
+    blocks = fits.plan_for(tested)
+    parts = fits.each_block(_null_scores, lambda one: (hypothesis.rows[one], hypothesis.gaps[one]), blocks)
     with single_threaded():
         return JointTest(*flip_test(parts), np.nan, SIGN_FLIPS)
 

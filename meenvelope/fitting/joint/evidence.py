@@ -27,9 +27,8 @@ def _weigh(analysis: Analysis, u: int) -> Relaxation:
     first, constraints = data.k - data.p, data.n_constraints(u)
     fitted = deviances(analysis.maxima if u in analysis.maxima else analysis.contenders())
     bartlett = analysis.criterion("bicc").bartlett
-    model_root, sandwich_root = (
-        change_frame(root, standard, envelope).reshape(data.k, data.r, -1)[first:] for root in analysis.standard_roots
-    )
+    in_frame = (change_frame(root, standard, envelope) for root in analysis.standard_roots)
+    model_root, sandwich_root = (root.reshape(data.k, data.r, -1)[first:] for root in in_frame)
     with single_threaded():
         departure = Departure(envelope, model_root)
         tilts = tilt_root(analysis.evaluation(envelope)) if data.structure.is_variant else None

@@ -56,9 +56,8 @@ def correlation_by_lag(fitted: JointState, responses: Sequence[str]) -> Lags | N
     errors = residuals(fitted, 1)
     order = np.arange(len(errors))
     if design.time is not None:
-        order = (
-            in_natural_order(design.time).reset_index(drop=True).dropna().sort_values(kind="stable").index.to_numpy()
-        )
+        times = in_natural_order(design.time).reset_index(drop=True).dropna()
+        order = times.sort_values(kind="stable").index.to_numpy()
     sums = np.zeros((_MOST_LAGS, len(responses), 4))  # pairs, products, and the squares of each side
     for i, name in enumerate(responses):
         for _, white in whitened(fitted, design.response_names.index(name), order, errors[name].to_numpy()):

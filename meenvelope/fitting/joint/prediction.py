@@ -49,9 +49,8 @@ class _Predictor:
                 known = level.group >= 0
                 if known.any() and level.z.size:
                     effects = fitted.effects[i].transpose(1, 2, 0) if own is None else own.effects(i)
-                    mean[known] += np.einsum(
-                        "nq,nqr->nr", level.z[known], effects.reshape(len(effects), -1, fitted.r)[level.group[known]]
-                    )
+                    by_row = effects.reshape(len(effects), -1, fitted.r)[level.group[known]]
+                    mean[known] += np.einsum("nq,nqr->nr", level.z[known], by_row)
             if own is not None and self.foretells:
                 mean += new_visits(own, self.working_targets).residual
         return frames.by_row(fitted.design, mean, self.rows.index)
@@ -69,9 +68,8 @@ def residuals(fitted: JointState, depth: int = 0) -> pd.DataFrame:
 def _lacking_columns(fitted: JointState, rows: NewRows) -> str | None:
     """What the variance of a new observation needs and the rows do not have."""
     design, absent = fitted.design, lacking(fitted.design, rows)
-    names = dict.fromkeys(
-        name for level, new in zip(design.levels, rows.levels) if new.z is None for name in level.z_names
-    )
+    without_z = [level for level, new in zip(design.levels, rows.levels) if new.z is None]
+    names = dict.fromkeys(name for level in without_z for name in level.z_names)
     if names:
         return f"Prediction intervals need the random-effect columns of the new rows: {', '.join(names)}."
     if rows.fault or not absent:

@@ -45,9 +45,8 @@ def cov_time(fitted: JointState) -> pd.DataFrame | None:
     if len(times) > _MOST_TIMES:
         return None
     labels = pd.Index(design.time.iloc[first].tolist(), name=design.time.name)
-    return _labelled(
-        design.residual, [pd.DataFrame(one, labels, labels) for one in _matrices(serial, fitted.estimate.serial, times)]
-    )
+    matrices = _matrices(serial, fitted.estimate.serial, times)
+    return _labelled(design.residual, [pd.DataFrame(one, labels, labels) for one in matrices])
 
 
 def residual_params(problem: Problem, parameters: Array) -> pd.DataFrame | None:

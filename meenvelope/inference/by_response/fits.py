@@ -60,9 +60,8 @@ class BatchFits:
     @property
     def deviance(self) -> Array:
         batch, profile = self._batch, self.profile
-        return (
-            profile.deviance + 2 * profile.dof * np.log(batch.scale) - batch.log_weights + profile.reml * batch.x_logdet
-        )
+        unweighted = profile.deviance + 2 * profile.dof * np.log(batch.scale)
+        return unweighted - batch.log_weights + profile.reml * batch.x_logdet
 
     @cached_property
     def _root(self) -> Array:

@@ -51,9 +51,8 @@ def flip_test(parts: Sequence[NullScores]) -> tuple[float, float, int]:
     """The statistic, which is near 1 under the hypothesis; the p-value; and the number of constraints."""
     if not (count := sum(one.count for one in parts)):
         return np.nan, np.nan, 0
-    scores, nuisance = (
-        triangular_root(np.concatenate(one)) for one in zip(*((one.scores, one.nuisance) for one in parts))
-    )
+    scores = triangular_root(np.concatenate([part.scores for part in parts]))
+    nuisance = triangular_root(np.concatenate([part.nuisance for part in parts]))
     n, rank = scores.shape[1], count
     if count * _UNITS_PER_CONSTRAINT <= n:
         _, sizes, axes = np.linalg.svd(scores, full_matrices=False)

@@ -29,9 +29,8 @@ def first_order_influence(units: Units, information: Information) -> Array:
     bread = information.observed_root @ (information.tangent @ information.observed_root[information.moves_mean]).T / 2
     by_mean = information.tangent @ bread[information.moves_mean]
     by_covariance = chart.push(bread[information.n_free :], chart.jacobian())
-    influence = np.concatenate(
-        [2 * mean @ by_mean - covariance @ by_covariance for mean, covariance in units.scores(chart)]
-    )
+    by_chunk = [2 * mean @ by_mean - covariance @ by_covariance for mean, covariance in units.scores(chart)]
+    influence = np.concatenate(by_chunk)
     return influence - influence.mean(axis=0)
 
 

@@ -126,14 +126,12 @@ class SmallSample:
             solved = inverse[:, None] @ shifts  # (C, s, m r, t)
             loaded = load(bucket.z, basis, r)  # (C, m r, qr)
             slopes[by_residual] += data.vector.residual.forms(solved.reshape(-1, r, t))
-            slopes[by_random] += data.vector.levels[0].forms(
-                (transposed(loaded)[:, None] @ solved).reshape(count * s, qr, t)
-            )
+            by_effect = (transposed(loaded)[:, None] @ solved).reshape(count * s, qr, t)
+            slopes[by_random] += data.vector.levels[0].forms(by_effect)
             through = inverse @ loaded
             # (C, m r, m r): Σ W_ab V_a V⁻¹ V_b, from the three pairs of parts
-            middle = (
-                (as_pairs(inverse, r) @ residual_map).reshape(count, m, m, r, r).swapaxes(2, 3).reshape(inverse.shape)
-            )
+            pairs = (as_pairs(inverse, r) @ residual_map).reshape(count, m, m, r, r)
+            middle = pairs.swapaxes(2, 3).reshape(inverse.shape)
             mixed = 2 * (through.reshape(count * m, r * qr) @ mixed_map).reshape(loaded.shape)
             random = ((transposed(loaded) @ through).reshape(count, qr * qr) @ random_map).reshape(count, qr, qr)
             middle = middle + (mixed + loaded @ random) @ transposed(loaded)

@@ -18,9 +18,8 @@ class CrossedPosterior:
     def __init__(self, working: WorkingRows, estimate: Estimate, root: Array | None = None) -> None:
         self.working, self.estimate, coordinates = working, estimate, working.coordinates
         data = row_source(working, standardize=False).pooled(scale=estimate.scale)
-        self._evaluation = CrossedEvaluation(
-            data, estimate.covariances(coordinates), mean=estimate.frame_mean(coordinates)
-        )
+        covariances, mean = estimate.covariances(coordinates), estimate.frame_mean(coordinates)
+        self._evaluation = CrossedEvaluation(data, covariances, mean=mean)
         self._precision, (k, r) = self._evaluation.precision, coordinates.offset.shape
         self._changes = np.zeros((k, r, 1)) if root is None else root.reshape(k, r, -1)
         # An error in the coefficients is partly made up for by the predicted effects.
@@ -37,9 +36,8 @@ class CrossedPosterior:
         precision, count, r = self._precision, len(x), self._changes.shape[1]
         own, others = (sparse.csr_array(sparse.kron(as_sparse(some), np.eye(r))) for some in (levels[:1], levels[1:]))
         n, qr, _ = precision.own_root.shape
-        by_subject = own @ sparse.bsr_array(
-            (transposed(precision.own_root), np.arange(n), np.arange(n + 1)), shape=(n * qr,) * 2
-        )
+        down_diagonal = transposed(precision.own_root), np.arange(n), np.arange(n + 1)
+        by_subject = own @ sparse.bsr_array(down_diagonal, shape=(n * qr,) * 2)
         scores = others.toarray() - sparse.csr_array(by_subject @ precision.coupling).toarray()
         t = self._changes.shape[2]
         fixed = np.tensordot(x, self._changes, 1).reshape(-1, t) - own @ self._made_up[0].reshape(-1, t)
@@ -47,9 +45,8 @@ class CrossedPosterior:
         subjects = levels[0]
         z = np.where(subjects.group[:, None] >= 0, subjects.z, 0)
         loadings = np.einsum("nq,nsqr->nrs", z, precision.own_root[subjects.group].reshape(count, qr, -1, r))
-        return np.concatenate(
-            [loadings, *(one.reshape(count, r, -1) for one in (precision.whitened(scores.T).T, fixed))], axis=2
-        )
+        shared = [one.reshape(count, r, -1) for one in (precision.whitened(scores.T).T, fixed)]
+        return np.concatenate([loadings, *shared], axis=2)
 
     def _pieces(self, count: int, each: int = 1) -> list[slice]:
         return pieces(count, each * self._precision.rows.width * self._changes.shape[1] ** 2)
@@ -59,9 +56,8 @@ class CrossedPosterior:
         q = levels[level].z.shape[1]
         for part in self._pieces(levels[level].count, q):
             group = np.repeat(np.arange(part.start, part.stop), q)
-            unit = [
-                LevelRows(np.zeros((len(group), one.z.shape[1])), np.full(len(group), -1), one.count) for one in levels
-            ]
+            unknown = np.full(len(group), -1)
+            unit = [LevelRows(np.zeros((len(group), one.z.shape[1])), unknown, one.count) for one in levels]
             unit[level] = LevelRows(np.tile(np.eye(q), (len(group) // q, 1)), group, levels[level].count)
             errors = self._errors(np.zeros((len(group), len(self._changes))), tuple(unit))
             root = self._to_user(level) @ errors.reshape(len(group) // q, -1, errors.shape[2])

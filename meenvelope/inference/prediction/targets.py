@@ -119,9 +119,8 @@ def missing_cells(posterior: AnyPosterior) -> tuple[Array, Array]:
             carried = own @ transposed(in_frame)  # takes a solved row to the user's residual
             unseen = root - carried @ chunk.precision.rows[subject, slot]
             residual[rows] = (carried @ chunk.solved[subject, 0, slot, :, None])[..., 0]
-            variance[rows] = np.sum((errors @ transposed(unseen)) ** 2, axis=1) + np.sum(
-                (unseen @ in_frame) ** 2, axis=2
-            )
+            variance[rows] = np.sum((errors @ transposed(unseen)) ** 2, axis=1)
+            variance[rows] += np.sum((unseen @ in_frame) ** 2, axis=2)
         else:
             residual[rows] = (weights[:, None] @ chunk.solved[subject, 0])[:, 0] @ root.T
             variance[rows] = np.sum((errors @ root.T) ** 2, axis=1)
@@ -133,10 +132,8 @@ def unknown_variances(estimate: Estimate, targets: WorkingRows, foretold: Array)
     r, serial, left = len(estimate.root), targets.coordinates.structure.serial, 1 - foretold
     if serial is not None and targets.visits is not None:
         entries = serial.entries(targets.visits.time[:, None], targets.visits.variant[:, None])
-        left = np.where(
-            np.isnan(targets.visits.time), np.nan, serial.matrices(estimate.serial, entries)[:, 0, 0] - foretold
-        )
-    elif targets.visits is not None:  # a row whose cohort is not known has no time
+        left = serial.matrices(estimate.serial, entries)[:, 0, 0] - foretold
+    if targets.visits is not None:  # a row whose cohort is not known has no time either
         left = np.where(np.isnan(targets.visits.time), np.nan, left)
     variances = left[:, None] * estimate.residual_variances[targets.cohort]
     for level, root in zip(targets.levels, targets.coordinates.working_roots(estimate.roots)):

@@ -79,9 +79,8 @@ def _added_effects(
     if blocks is None:
         return [(len(theirs.z_names) - len(ours.z_names)) * r] if spans(theirs.z, ours.z) else None
     # A structured covariance changes with the coding, so the columns themselves have to match.
-    places = [
-        [j for j in range(len(theirs.z_names)) if spans(theirs.z[:, [j]], column[:, None])] for column in ours.z.T
-    ]
+    columns = range(len(theirs.z_names))
+    places = [[j for j in columns if spans(theirs.z[:, [j]], own[:, None])] for own in ours.z.T]
     if not all(places):
         return None
     kept = blocks[[place[0] for place in places]]

@@ -120,9 +120,8 @@ def _check_nested(small: Problem, small_u: int, large: Problem, large_u: int) ->
         raise ValueError("The fits are not nested: the restricted one has a predictor that the other lacks.")
     if large.pooled.is_standard(large_u) or spans(_free(large), small.working.x):
         return
-    same_scale = (
-        small_u == 0 or large.design.scaled or (small.standardize == large.standardize and not small.design.scaled)
-    )
+    same_units = small.standardize == large.standardize and not small.design.scaled
+    same_scale = small_u == 0 or large.design.scaled or same_units
     if not (small_u <= large_u and same_scale and spans(_free(large), _free(small))):
         raise ValueError(
             f"The envelopes are not nested (u = {small_u} in the restricted fit, {large_u} in the other). The "

@@ -72,9 +72,8 @@ def _random_arguments(design: Design) -> dict[str, Any]:
     for level in design.levels[:-1] if is_free else design.levels:
         for name, column in zip(level.z_names, level.z.T):
             names.append(f"{level.name}:{name}")
-            matrices.append(
-                [(level.group[rows, None] == np.unique(level.group[rows])) * column[rows, None] for rows in members]
-            )
+            indicators = (level.group[rows, None] == np.unique(level.group[rows]) for rows in members)
+            matrices.append([own * column[rows, None] for own, rows in zip(indicators, members)])
     labels = [[list(map(str, range(matrix.shape[1]))) for matrix in component] for component in matrices]
     components = VCSpec(names, labels, matrices) if names else None
     return {"groups": top.group, "exog_re": top.z if is_free else None, "exog_vc": components}

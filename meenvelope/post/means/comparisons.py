@@ -69,9 +69,8 @@ def contrast(source: Estimates, method: Any, across: Any, reference: Any, scores
 def _contrast_names(axes: list[Axis], parts: list[Part], inner: Axis | None) -> list[str]:
     cells = [" ".join(cell) for cell in itertools.product(*map(_names, axes))]
     names = [part if isinstance(part, str) else f"{cells[part[0]]} - {cells[part[1]]}" for part in parts]
-    return list(
-        unique_names(names if inner is None else (f"({one}) x ({two})" for one in inner.printed for two in names))
-    )
+    names = names if inner is None else [f"({one}) x ({two})" for one in inner.printed for two in names]
+    return list(unique_names(names))
 
 
 def _check_count(contrasts: int) -> None:

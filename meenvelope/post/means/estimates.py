@@ -155,9 +155,8 @@ def marginal(
         axes = tuple(replace(axis, levels=["mean"]) if axis.is_held else axis for axis in axes)
     notes = (*grid.notes(own is not None), *_on_interactions(variables, compared, shown, slope), *on_scales)
     again = partial(_with_values, fitted, (specs, by, dict(at or {}), weights), trend, back_transform)
-    return Estimates(
-        fitted, axes[: len(groups)], axes[len(groups) :], rows, notes, slope, inverses, again=again, at=dict(at or {})
-    )
+    by_axes, compared_axes = axes[: len(groups)], axes[len(groups) :]
+    return Estimates(fitted, by_axes, compared_axes, rows, notes, slope, inverses, again=again, at=dict(at or {}))
 
 
 def _with_values(fitted: Fit, grid: tuple, trend: Any, back_transform: Any, values: dict[str, Any]) -> Estimates:

@@ -85,9 +85,8 @@ def of_correlated(correlation: Array, sides: int = 2) -> Multiplicity:
     rest = z - pull * z[member, np.arange(len(member))]
     first, size_of = (len(_BELOW_ZERO), np.abs) if sides == 2 else (0, np.asarray)
     knots = _SAMPLED_KNOTS[first:]
-    counts = (
-        (size_of(rest + pull * tail) >= x).sum(axis=0, dtype=np.int16) for x, tail in zip(knots.tolist(), tails[first:])
-    )
+    beyond = (size_of(rest + pull * tail) >= x for x, tail in zip(knots.tolist(), tails[first:]))
+    counts = (one.sum(axis=0, dtype=np.int16) for one in beyond)
     values = np.array([size * np.mean(1 / np.maximum(count, 1), dtype=float) for count in counts])
     return Multiplicity(_interpolated(knots, values), sides)
 
@@ -155,10 +154,8 @@ def critical_values(multiplicity: Multiplicity, alpha: float, df: Array) -> Arra
     critical = critical_value(alpha, df)  # a start
     if len(df) > _EXACT_DF:
         knots = np.geomspace(min(df.min(), _NORMAL_DF / 2), min(1.01 * df.max(), _NORMAL_DF), _EXACT_DF)
-        growth = _interpolated(
-            np.log(knots), critical_values(multiplicity, alpha, knots) / critical_value(alpha, knots)
-        )
-        return critical * growth(np.log(df))
+        ratios = critical_values(multiplicity, alpha, knots) / critical_value(alpha, knots)
+        return critical * _interpolated(np.log(knots), ratios)(np.log(df))
     for _ in range(_MOST_STEPS):
         previous, each = critical, alpha / multiplicity.sides / _factor(multiplicity, critical, df)
         critical = -special.stdtrit(np.minimum(df, _NORMAL_DF), each)

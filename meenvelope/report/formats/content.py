@@ -143,9 +143,8 @@ def blocks(sections: Sequence[Section], measure: Callable[[str], float], room: f
         wrapped = [[title], *(textwrap.wrap(one, _LONGEST_HEADING, break_on_hyphens=False) or [""] for one in headings)]
         height = max(map(len, wrapped))
         header = [list(line) for line in zip(*([""] * (height - len(lines)) + lines for lines in wrapped))]
-        own = [
-            max(map(measure, column)) for column in zip(*header, *(row for row in body if len(row) > 1 or not headings))
-        ]
+        whole_rows = [row for row in body if len(row) > 1 or not headings]
+        own = [max(map(measure, column)) for column in zip(*header, *whole_rows)]
         spanners = section.spanners
         for end, (name, count) in zip(itertools.accumulate(count for _, count in runs(spanners)), runs(spanners)):
             own[end - 1] += max(measure(name) - sum(own[end - count : end]) - gap * (count - 1), 0)

@@ -87,13 +87,11 @@ def _table(table: TablePart, line: float, least: float, caption: list[str]) -> l
     for name, *cells in table.body:
         if table.has_groups and not cells:
             wide = rf"@{{}}>{{\raggedright\arraybackslash}}p{{{first + _TIGHT * numbers:.1f}em}}@{{}}"
-            body += [r"\addlinespace"] * bool(body) + [
-                rf"\multicolumn{{{1 + 2 * count}}}{{{wide}}}{{\textbf{{{prose(name)}}}}} \\*"
-            ]
+            body += [r"\addlinespace"] * bool(body)
+            body.append(rf"\multicolumn{{{1 + 2 * count}}}{{{wide}}}{{\textbf{{{prose(name)}}}}} \\*")
         else:
-            body.append(
-                " & ".join([rf"\hspace*{{{_INDENT}em}}" * table.has_groups + prose(name), *map(_cell, cells)]) + r" \\"
-            )
+            indent = rf"\hspace*{{{_INDENT}em}}" * table.has_groups
+            body.append(" & ".join([indent + prose(name), *map(_cell, cells)]) + r" \\")
     columns = rf"@{{}}>{{\raggedright\arraybackslash}}p{{{first:.1f}em}}" + "r@{}l" * count + "@{}"
     ends = [r"\endfirsthead", *head, r"\endhead", r"\bottomrule", r"\endfoot"]
     return [rf"\begin{{longtable}}{{{columns}}}", *caption, *head, *ends, *body, r"\end{longtable}"]

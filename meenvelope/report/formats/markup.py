@@ -121,9 +121,8 @@ def _styled_table(section: Section, caption: str) -> list[str]:
     (header, *body), text, is_grouped = section.rows, escaping.html, section.cells.index.nlevels > 1
     lines = ["<table>", *[f"<caption>{text(caption)}</caption>"] * bool(caption), "<thead>"]
     if any(section.spanners):
-        spans = (
-            f'<th colspan="{n}" scope="colgroup"><div>{text(name)}</div></th>' for name, n in runs(section.spanners[1:])
-        )
+        spanners = runs(section.spanners[1:])
+        spans = (f'<th colspan="{n}" scope="colgroup"><div>{text(name)}</div></th>' for name, n in spanners)
         lines.append(f"<tr><th></th>{''.join(spans)}</tr>")
     headings = "".join(f'<th scope="col">{text(cell)}</th>' for cell in header)
     lines += [f"<tr>{headings}</tr>", "</thead>", "<tbody>"]
@@ -134,9 +133,8 @@ def _styled_table(section: Section, caption: str) -> list[str]:
 
 
 def as_styled_html(content: Content) -> str:
-    tables = [
-        line for i, one in enumerate(merged(content.sections)) for line in _styled_table(one, content.title * (i == 0))
-    ]
+    sections = merged(content.sections)
+    tables = [line for i, one in enumerate(sections) for line in _styled_table(one, content.title * (i == 0))]
     notes = [f"<p>{escaping.html(note)}</p>" for note in (*[content.title] * (not tables), *content.foot)]
     return "\n".join(['<div class="meenvelope">', _STYLE, *tables, *notes, "</div>"])
 

@@ -57,9 +57,8 @@ def _table(document: Any, block: TablePart, line: float) -> None:
         if texts is block.spanners:
             start = 0
             for name, count in runs(texts):
-                _write(
-                    cells[start].merge(cells[start + count - 1]), name, centre, rules | ({"bottom": 4} if name else {})
-                )
+                spanner = cells[start].merge(cells[start + count - 1])
+                _write(spanner, name, centre, rules | ({"bottom": 4} if name else {}))
                 start += count
         elif len(texts) < len(cells):
             _write(cells[0].merge(cells[-1]), texts[0], left, rules, is_bold=True).keep_with_next = True

@@ -16,15 +16,8 @@ from meenvelope.fitting.request import Request
 from meenvelope.post.influence import Deletions
 from meenvelope.post.labels import level_name, printed
 from meenvelope.post.names import Names, chosen_names, response_names, term_columns
-from meenvelope.report.plots.canvas import (
-    MOST_LEGEND_ENTRIES,
-    MOST_VECTOR_POINTS,
-    REFERENCE,
-    Figure,
-    label,
-    label_points,
-    panels,
-)
+from meenvelope.report.plots import canvas
+from meenvelope.report.plots.canvas import REFERENCE, Figure, label, label_points, panels
 
 _DEFAULT_SUBJECTS = 8  # as many lines as one panel can tell apart
 _MOST_PANELS = 12  # unless responses are named
@@ -73,7 +66,7 @@ def trajectories(fitted: JointFit, responses: Names, chosen: Any, ax: Any) -> Fi
             panel.set_xticks(range(len(ticks)), [label(level_name(str(time.name), str(tick)), 10) for tick in ticks])
         if places.dtype.kind == "M" or ticks is not None:
             panel.tick_params(axis="x", labelrotation=45)
-    if len(subjects) <= MOST_LEGEND_ENTRIES:
+    if len(subjects) <= canvas.MOST_LEGEND_ENTRIES:
         entries, title = (
             axes[0].get_legend_handles_labels(),
             label(printed(str(design.group_labels.name or "Subject")), 16),
@@ -98,17 +91,15 @@ def influence(deletions: Deletions, terms: Names, responses: Names, n_labels: in
     if responses is not None:
         names = chosen_names(responses, deletions.names, "response")
     elif len(names := deletions.names) > _MOST_PANELS:
-        names = sorted(names, key=lambda name: -max(one.abs().fillna(0).max() for _, one in panels_of[name]))[
-            :_MOST_PANELS
-        ]
+        largest = {name: max(one.abs().fillna(0).max() for _, one in panels_of[name]) for name in names}
+        names = sorted(names, key=lambda name: -largest[name])[:_MOST_PANELS]
     shown = [one for name in names for one in panels_of[name]]
     figure, axes = panels(ax, len(shown), 3, (3.6, 2.6))
     ids = [" ".join(map(str, one)) if isinstance(one, tuple) else str(one) for one in index]
-    points = [
-        pd.DataFrame({"x": np.arange(1, len(ids) + 1), "y": values.to_numpy()}, ids).dropna() for _, values in shown
-    ]
+    places = np.arange(1, len(ids) + 1)
+    points = [pd.DataFrame({"x": places, "y": values.to_numpy()}, ids).dropna() for _, values in shown]
     for panel, (title, _), own in zip(axes, shown, points):
-        panel.vlines(own["x"], 0, own["y"], color="C0", linewidth=0.8, rasterized=len(own) > MOST_VECTOR_POINTS)
+        panel.vlines(own["x"], 0, own["y"], color="C0", linewidth=0.8, rasterized=len(own) > canvas.MOST_VECTOR_POINTS)
         panel.axhline(0, **REFERENCE)
         panel.margins(y=0.12)
         panel.set_title(label(title, 36), fontsize="medium")

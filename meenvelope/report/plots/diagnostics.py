@@ -33,9 +33,7 @@ def plot(fitted: Fit, responses: Names, ax: Any) -> Figure:
     elif responses is None and fitted.r > _MOST_DIAGNOSED:
         raise ValueError(f"There are {fitted.r:,} responses. Name those to plot in responses=.")
     else:
-        chosen = (
-            np.flatnonzero(fitted.solution.is_fitted) if responses is None else response_positions(fitted.design, names)
-        )
+        chosen = np.flatnonzero(fitted.is_fitted) if responses is None else response_positions(fitted.design, names)
         parts = [_diagnosed(one, list(one.design.response_names)) for one in map(fitted.alone, chosen.tolist())]
     means, errors, effects, correlation, pairs = (
         pd.concat(known, axis=1) if (known := [one.reset_index(drop=True) for one in own if one is not None]) else None

@@ -75,9 +75,8 @@ def plot(
     for j, name in zip(chosen, names):
         places = j * len(labels) + order
         texts = [shown_name(estimates, name)] if len(labels) == 1 else [labels[i] for i in order]
-        lines += [(shown_name(estimates, name), "", -1)] * (len(labels) > 1) + list(
-            zip(texts, _numbers(own.iloc[places]), places)
-        )
+        lines += [(shown_name(estimates, name), "", -1)] * (len(labels) > 1)
+        lines += zip(texts, _numbers(own.iloc[places]), places)
     wrapped = [label(text, 40) for text, _, _ in lines]
     heights = np.array([1 + 0.7 * text.count("\n") for text in wrapped])
     y = np.cumsum(heights) - heights / 2
@@ -97,9 +96,8 @@ def plot(
     for height, (_, numbers, _) in zip(y[is_row], (one for one in lines if one[2] >= 0)):
         panel.annotate(numbers, (1, height), (8, 0), ("axes fraction", "data"), va="center", **style)
     heading = f"Estimate ({interval_heading(adjustment, alpha)}{' simultaneous' * is_simultaneous} CI)"
-    panel.annotate(
-        heading + ",\nin own units" * (drawn is not own), (1, 1), (8, 3), "axes fraction", fontweight="bold", **style
-    )
+    heading += ",\nin own units" * (drawn is not own)
+    panel.annotate(heading, (1, 1), (8, 3), "axes fraction", fontweight="bold", **style)
     quantity = "Difference"
     if estimates.slope is not None:
         quantity = f"{'Difference in slope' if estimates.is_contrast else 'Slope'} in {printed(estimates.slope)}"
@@ -140,9 +138,8 @@ def _draw(panel: Axes, values: Array, y: Array, is_ratio: bool, margins: list[fl
     panel.errorbar(values[:, 0], y, xerr=[values[:, 0] - low, high - values[:, 0]], fmt="s", markersize=4, color="0.15")
     for side, marker in enumerate("<>"):
         if (is_open := np.isinf(scaled[:, 1 + side])).any():
-            panel.plot(
-                np.full(is_open.sum(), edges[side]), y[is_open], marker, color="0.15", markersize=4, clip_on=False
-            )
+            ends = np.full(is_open.sum(), edges[side])
+            panel.plot(ends, y[is_open], marker, color="0.15", markersize=4, clip_on=False)
     panel.axvline(float(is_ratio), **REFERENCE)
     for margin in margins:
         panel.axvline(margin, linestyle="--", **REFERENCE)

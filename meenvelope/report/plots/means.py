@@ -129,9 +129,8 @@ def _baseline_place(estimates: Estimates, axis: Axis, ticks: Array, is_numeric: 
     fitted = estimates.fitted
     time = None if fitted.own is None else fitted.own.baseline
     if not is_numeric:
-        return (
-            (ticks[0] - 1, level_name(axis.name, "Baseline" if time is None else str(time))) if axis.is_within else None
-        )
+        text = "Baseline" if time is None else str(time)
+        return (ticks[0] - 1, level_name(axis.name, text)) if axis.is_within else None
     if isinstance(time, Real) and axis.name == fitted.design.sources.columns.get("time") and float(time) < ticks[0]:
         return float(time), level_name(axis.name, f"{float(time):g}")
     return None
@@ -150,9 +149,8 @@ def _count_rows(panel: Axes, places: Array, n: Array) -> None:
 
 def _ticks(panel: Axes, places: Array, names: list[str], spacing: float) -> None:
     crowded = len(names) * max(map(len, names)) > 28  # characters that fit under a panel
-    panel.set_xticks(
-        places, [label(name, 14) for name in names], rotation=45 * crowded, ha="right" if crowded else "center"
-    )
+    texts = [label(name, 14) for name in names]
+    panel.set_xticks(places, texts, rotation=45 * crowded, ha="right" if crowded else "center")
     panel.set_xlim(places.min() - spacing / 2, places.max() + spacing / 2)
 
 
