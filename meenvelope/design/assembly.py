@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ from meenvelope.design.repeats import Rows, note_on_repeated_rows, note_on_repea
 from meenvelope.design.stacked import Stacking, find_stacking
 from meenvelope.design.structure.grouping import Grouping, doubts_about_confounding, on_crossing
 from meenvelope.design.structure.identification import check_identified, check_layout
-from meenvelope.design.structure.levels import RE_STRUCTURES, Level, are_crossed
+from meenvelope.design.structure.levels import RE_STRUCTURES, Level, are_crossed, followed
 from meenvelope.design.structure.residuals import Residual, doubts_about_steps, read_residual, read_weights
 from meenvelope.design.structure.thin_visits import check_cohorts, check_strata
 from meenvelope.formula.terms import GroupColumns
@@ -90,11 +89,13 @@ class Matrices:
     rank: int  # of x
     owner: Array | None  # (N,) codes of each row's response if each has a model of its own; all 0 unless stacked
 
-    @cached_property
-    def series(self) -> Level:
-        """The innermost level, with a subject's rows of each response apart."""
-        inner = self.levels[0]
-        if self.owner is None or not self.owner.any():
+    @property
+    def is_stacked(self) -> bool:
+        return self.owner is not None and bool(self.owner.any())
+
+    def series(self, inner: Level) -> Level:
+        """That level, with a subject's rows of each response apart."""
+        if self.owner is None or not self.is_stacked:
             return inner
         distinct, codes = np.unique(self.owner * len(inner.labels) + inner.group, return_inverse=True)
         return replace(inner, group=codes, labels=inner.labels[distinct % len(inner.labels)])
@@ -169,7 +170,7 @@ def _residual(
         )
     if residual is None:
         return None, precisions, []
-    check_layout(residual, matrices.series, time, len(matrices.y.names), on_repeats)
+    check_layout(residual, matrices.series(matrices.levels[0]), time, len(matrices.y.names), on_repeats)
     if is_material:
         check_cohorts(residual, matrices.y, matrices.x.values, matrices.levels[0])
         return residual, precisions, []
@@ -180,14 +181,14 @@ def _residual(
     return residual, precisions, doubts_about_steps(residual) + thin
 
 
-def _stacking(matrices: Matrices, inputs: Inputs, time: pd.Series | None) -> Stacking | None:
-    subject, y = matrices.levels[0], matrices.y
+def _stacking(matrices: Matrices, subject: Level, inputs: Inputs, time: pd.Series | None) -> Stacking | None:
+    y = matrices.y
     if inputs.table is None or inputs.positions is None or subject.labels.name is None:
         return None
     used = {*inputs.columns, *(name for level in matrices.levels for name in level.columns)}
     visit = [codes for codes, _ in inputs.factors.values()] or list(inputs.predictors.values())
     visit = visit if time is None else [time.cat.codes.to_numpy() if is_categorical(time) else time.to_numpy()]
-    owner = None if matrices.series is subject else matrices.owner
+    owner = matrices.owner if matrices.is_stacked else None
     return find_stacking(inputs.table, inputs.positions, used, subject.group, visit, y.values[:, 0], y.names[0], owner)
 
 
@@ -203,11 +204,12 @@ def assemble(
     **described: Any,
 ) -> Design:
     """Make the design, with its notes. `described` are further fields of it."""
-    y, x, levels, subject = matrices.y, matrices.x, matrices.levels, matrices.levels[matrices.subject]
-    group, has_subjects = subject.group, subject.labels.name is not None
-    index = rows.index.copy(deep=True)
+    y, x, levels, index = matrices.y, matrices.x, matrices.levels, rows.index.copy(deep=True)
     times, on_order = _clean_time(covariation, rows.rows, index)
-    stacking = _stacking(matrices, inputs, times)
+    inner = followed(levels, matrices.subject, times)
+    subject = levels[matrices.subject] if matrices.subject else inner
+    group, has_subjects = subject.group, subject.labels.name is not None
+    stacking = _stacking(matrices, inner, inputs, times)
     residual, weights, on_residual = _residual(matrices, covariation, times, rows, stacking.note if stacking else None)
     times = times.cat.remove_unused_categories() if times is not None and is_categorical(times) else times
     # With several levels or a residual structure, the covariances alone are worth fitting.
@@ -236,7 +238,7 @@ def assemble(
         *rows.notes,
         *cell_notes(matrices.absent, y.names, rows.missing),
         *(subject_notes(Columns(subject.z, subject.z_names), group) if has_subjects else []),
-        *_notes_on_rows(matrices, inputs, times, index),
+        *_notes_on_rows(matrices, matrices.series(inner), inputs, times, index),
         *([stacking.note] if stacking and not stacking.is_clear else []),
         *coded.values(),
         *(notes_on_values(y, matrices.absent, suspects, index) if matrices.owner is None else []),
@@ -270,9 +272,10 @@ def assemble(
     )
 
 
-def _notes_on_rows(matrices: Matrices, inputs: Inputs, times: pd.Series | None, index: pd.Index) -> list[str]:
-    notes, inner = [], matrices.series
-    group = None if inner.labels.name is None else inner.group
+def _notes_on_rows(
+    matrices: Matrices, inner: Level, inputs: Inputs, times: pd.Series | None, index: pd.Index
+) -> list[str]:
+    notes, group = [], None if inner.labels.name is None else inner.group
     if times is not None:
         repeats = note_on_repeated_times(matrices.absent, inner.group, inner.labels, times)
         if times.hasnans:

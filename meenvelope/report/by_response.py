@@ -59,8 +59,9 @@ def summarize(fits: ByResponseFit, alpha: float, title: str | None, terms: Names
         )
     subjects, total = fits.solution.n_subjects[fits.solution.is_fitted], len(design.levels[0].labels)
     if design.has_subjects and len(short := total - subjects[subjects < total]):
+        whom = f"levels of {design.levels[0].name!r}" if design.is_crossed else "subjects"
         notes.append(
-            f"Of {total:,} subjects, {_span(short)} are left out of {count(len(short), 'response')}, of which they "
+            f"Of {total:,} {whom}, {_span(short)} are left out of {count(len(short), 'response')}, of which they "
             "have no usable value. See res.status."
         )
     if not fits.correction:

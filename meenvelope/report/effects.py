@@ -52,6 +52,8 @@ def _on_model(effects: Effects, disregarded: list[str]) -> list[str]:
     shown = [axis.name for axis in effects.means.axes]
     others = [printed(name, False) for name in Variables(effects.means.fitted.design).all if name not in shown]
     subjects = "subjects" if effects.means.fitted.design.has_subjects else "rows"
+    if len(effects.means.fitted.design.levels) > 1:
+        subjects = f"levels of {printed(tables.counted_level(effects.means).name, False)}"
     at_any = f" at any {' or '.join(printed(name, False) for name in disregarded)}" * bool(disregarded)
     return [
         f"n: {subjects} with the outcome observed{at_any}. Means are those of the model"

@@ -55,3 +55,22 @@ def test_the_summary_counts_the_subjects_left_out(kind, bars):
 def test_subjects_whom_one_response_lacks():
     data = DATA.assign(y2=DATA["y2"].mask(DATA["id"] < 4))
     assert "Of 36 subjects, 4 are left out of 1 response" in said(FITS["each"]("y1 + y2 ~ age", data))
+
+
+@pytest.mark.parametrize("time", [None, "visit"])
+@pytest.mark.parametrize("kind", [MultiMixedLM, MixedEnvelope])
+def test_subjects_are_counted_beside_a_crossed_factor_with_more_levels(kind, time):
+    data = DATA.assign(plate=np.random.default_rng(0).permutation(len(DATA)) // 2)
+    model = kind.from_formula("y1 ~ arm + (1 | id) + (1 | plate)", data, time=time)
+    table = (model.fit() if kind is MultiMixedLM else model.fit(1, cov_type="asymptotic")).effect_table("arm")
+    assert counts_in(table) == [12, 12, 12]
+    assert "n: levels of id" in said(table) and "repeat an earlier" not in said(table)
+
+
+def test_the_time_as_a_crossed_factor_is_not_the_subject():
+    data = DATA.assign(year=DATA["visit"] + 3 * (DATA["id"] // 6), state=DATA["id"] % 6)
+    table = (
+        MultiMixedLM.from_formula("y1 ~ arm + (1 | state) + (1 | year)", data, time="year").fit().effect_table("arm")
+    )
+    assert counts_in(table) == [2, 2, 2]
+    assert "repeat an earlier" not in said(table)

@@ -64,6 +64,18 @@ def are_crossed(levels: Sequence[Level]) -> bool:
     return not all(inner.lies_in(outer) for inner, outer in zip(levels, levels[1:]))
 
 
+def followed(levels: Sequence[Level], subject: int, time: pd.Series | None) -> Level:
+    """The level that is seen again and again. Of crossed ones it has the fewest rows at a time: not the plate or year.
+
+    It lies in the subject, unless that is the first level, which it may be by default alone.
+    """
+    own = [level for level in levels if not subject or level.lies_in(levels[subject])]
+    if time is None or not are_crossed(own):
+        return own[0]
+    codes = pd.factorize(time, use_na_sentinel=False)[0]
+    return max(own, key=lambda level: len(pd.unique(codes * len(level.labels) + level.group)))
+
+
 def effect_blocks(blocks: Array, r: int, re_structure: str) -> Array | None:
     """(q, r) numbers that the correlated random effects share, from those of the terms; None if all are."""
     terms = np.arange(len(blocks)) if re_structure == "diagonal" else blocks

@@ -13,6 +13,7 @@ from meenvelope._typing import Array
 from meenvelope._wording import show
 from meenvelope.design.by_response.baseline import BASELINE
 from meenvelope.design.by_response.cells import indicators
+from meenvelope.design.structure.levels import Level, followed
 from meenvelope.fitting.frames import contrast_frame
 from meenvelope.fitting.protocol import Fit
 from meenvelope.inference.wald import UNTESTABLE
@@ -111,18 +112,29 @@ def baselines(means: Estimates, given: Any) -> dict[str, float]:
     return found
 
 
-def _subjects(fitted: Fit, cell: Array, n_cells: int) -> Array:
+def counted_level(means: Estimates) -> Level:
+    """The subjects. Of crossed factors, those followed over time, or else those that have one arm each."""
+    design = means.fitted.design
+    if design.subject or not design.is_crossed:
+        return design.levels[design.subject]
+    if design.time is not None:
+        return followed(design.levels, 0, design.time)
+    columns = [Variables(design).all[axis.name].column for axis in means.compared]
+    return max(design.levels, key=lambda level: sum(one.groupby(level.group).nunique().max() == 1 for one in columns))
+
+
+def _subjects(fitted: Fit, level: Level, cell: Array, n_cells: int) -> Array:
     """(r, cells). A row whose cell is -1 does not count."""
-    n = len(fitted.design.group_labels)
-    pairs, codes = np.unique(np.where(cell < 0, -1, cell * n + fitted.design.group), return_inverse=True)
+    n = len(level.labels)
+    pairs, codes = np.unique(np.where(cell < 0, -1, cell * n + level.group), return_inverse=True)
     seen = (fitted.totals(indicators(codes, len(pairs))) > 0).astype(float)
     return (seen @ indicators(np.where(pairs < 0, -1, pairs // n), n_cells)).toarray().astype(int)
 
 
 def totals(fitted: Fit) -> tuple[Array, Array]:
     """(r,) rows, and (r,) subjects."""
-    cell = np.zeros(len(fitted.design.x), dtype=np.intp)
-    return fitted.totals(indicators(cell, 1)).toarray()[:, 0], _subjects(fitted, cell, 1)[:, 0]
+    cell, level = np.zeros(len(fitted.design.x), dtype=np.intp), fitted.design.levels[fitted.design.subject]
+    return fitted.totals(indicators(cell, 1)).toarray()[:, 0], _subjects(fitted, level, cell, 1)[:, 0]
 
 
 def _codes(variable: Variable, levels: list[Any]) -> Array | None:
@@ -136,7 +148,7 @@ def _codes(variable: Variable, levels: list[Any]) -> Array | None:
 def in_cells(means: Estimates) -> tuple[Array, list[str]]:
     """(r, cells); and the covariates that are disregarded, since the rows are not at the table's values of them."""
     variables, shape = Variables(means.fitted.design), [len(axis.levels) for axis in means.axes]
-    cell, disregarded = np.zeros(len(variables.design.x), dtype=np.intp), []
+    cell, disregarded, level = np.zeros(len(variables.design.x), dtype=np.intp), [], counted_level(means)
     for i, axis in enumerate(means.axes):
         if (codes := _codes(variables.all[axis.name], axis.levels)) is None:
             disregarded.append(axis.name)
@@ -149,9 +161,8 @@ def in_cells(means: Estimates) -> tuple[Array, list[str]]:
             continue
         if (codes := _codes(variable, variable.values.tolist())) is not None:
             cell = np.where(codes < 0, -1, cell)
-        elif variable.column.groupby(variables.design.group).nunique().max() > 1:  # a time, not an age to adjust to
+        elif variable.column.groupby(level.group).nunique().max() > 1:  # a time, not an age to adjust to
             disregarded.append(name)
-    found = _subjects(means.fitted, cell, int(np.prod(shape))).reshape(-1, *shape)
-    return np.broadcast_to(found, (len(found), *(len(axis.levels) for axis in means.axes))).reshape(
-        len(found), -1
-    ), disregarded
+    found = _subjects(means.fitted, level, cell, int(np.prod(shape))).reshape(-1, *shape)
+    found = np.broadcast_to(found, (len(found), *(len(axis.levels) for axis in means.axes)))
+    return found.reshape(len(found), -1), disregarded
