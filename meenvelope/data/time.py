@@ -60,6 +60,16 @@ def clean_time(values: pd.Series, index: pd.Index, needs_order: bool = True) -> 
     return time.set_axis(index).rename(name), doubts
 
 
+def rank_in_time(values: pd.Series) -> Array:
+    """(N,) numbers that rise with time; NaN where it is missing, or its order is not known."""
+    if is_categorical(values) and values.cat.ordered:
+        return in_natural_order(values).cat.codes.replace(-1, np.nan).to_numpy(float)
+    if has_distances(time := as_values(values)):
+        return time.rank().to_numpy(float)
+    order = read_order(labels := sorted(time.dropna().unique(), key=str))
+    return time.map({labels[j]: i for i, j in enumerate(order.natural) if order.is_certain}).to_numpy(float)
+
+
 def is_whole(lags: Array) -> Array:
     """True also where a lag is missing."""
     return ~(np.abs(lags - np.round(lags)) > _WHOLE)

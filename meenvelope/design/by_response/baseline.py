@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from meenvelope._typing import Array
-from meenvelope._wording import listing, show
+from meenvelope._warnings import DataWarning, warn
+from meenvelope._wording import count, listing, show
 from meenvelope.data.cleaning import clean_column
 from meenvelope.data.dropping import on_subjects
 from meenvelope.data.labels import factorize, match_labels, sort_order
+from meenvelope.data.time import rank_in_time
 from meenvelope.design.by_response.matrix import WideMatrix
 from meenvelope.design.container import Design
 from meenvelope.design.structure.grouping import Grouping
@@ -96,7 +98,7 @@ class Timeline:
     subjects: Array  # codes, with -1 for a missing id
     level: str  # the grouping factor of those
     counted: Array  # the codes of the factor that `groups` names, which may hold that one
-    index: pd.Index
+    time: pd.Series
 
     @classmethod
     def of(cls, time: pd.Series, baseline: Any, grouping: Grouping, owner: Array, is_named: bool) -> "Timeline":
@@ -106,8 +108,12 @@ class Timeline:
         def has_one(codes: Array) -> bool:
             return pd.Index((owner * (codes.max() + 1) + codes)[is_first & (codes >= 0)]).is_unique
 
+        known = [np.count_nonzero(codes[is_first] >= 0) for _, codes in levels]
+        if not max(known):
+            raise ValueError(f"{levels[-1][0]!r} is blank in every row at the baseline. Fill it in.")
+        levels = [pair for pair, one in zip(levels, known) if 2 * one >= max(known)]  # not a batch that is blank there
         level, codes = next((pair for pair in levels if has_one(pair[1])), levels[-1])
-        return cls(is_first, codes, level, levels[0][1] if is_named else codes, time.index)
+        return cls(is_first, codes, level, levels[0][1] if is_named else codes, time)
 
     def level_in(self, design: Design) -> int:
         return [level.name for level in design.levels].index(self.level)
@@ -117,14 +123,14 @@ class Timeline:
         subjects = self.subjects[source]
         series = np.where((subjects < 0) | (owner < 0), -1, owner * (subjects.max() + 1) + subjects)
         codes = np.where(series < 0, -1, pd.factorize(series)[0])
-        return baselines(y, codes, self.is_first[source], self.index[source])
+        return baselines(y, codes, self.is_first[source], self.time.index[source])
 
     def of_wide(self, y: WideMatrix, usable: Array) -> Baselines:
         rows = np.flatnonzero(self.is_first & usable & (self.subjects >= 0))
         first, owners = y.take(rows), self.subjects[rows]
         if not pd.Index(owners).is_unique:  # as is right if each row has other responses
             for values in (one for _, piece in first.pieces() for one in piece):
-                baselines(values, owners, self.is_first[rows], self.index[rows])
+                baselines(values, owners, self.is_first[rows], self.time.index[rows])
         codes, distinct = pd.factorize(owners)
         return Baselines(first, codes, pd.Index(distinct).get_indexer(self.subjects[~self.is_first]))
 
@@ -136,5 +142,21 @@ class Timeline:
         notes = on_subjects(int(sizes[0]), dict(zip(causes, -np.diff(sizes))))
         if some := len(np.intersect1d(self.counted[unmatched], self.counted[fitted])):
             notes.append(f"{some:,} of {sizes[-1]:,} subjects are left out of a response whose baseline they lack.")
+        if doubts := self._doubts(fitted):
+            warn(" ".join(doubts), DataWarning)
         others = (note for note in design.notes if not note.startswith("Of "))  # that one counts only the later rows
-        return replace(design, notes=(*notes, *others))
+        return replace(design, notes=(*notes, *others, *doubts))
+
+    def _doubts(self, fitted: Array) -> list[str]:
+        doubts, places = [], rank_in_time(self.time)
+        if len(early := np.unique(fitted[places[fitted] < places[self.is_first.argmax()]])):
+            doubts.append(
+                f"The outcomes include {count(len(early), 'row')} from before the baseline, at "
+                f"{listing(self.time.iloc[early].drop_duplicates(), 4)}. Leave out screening visits with subset=."
+            )
+        if len(lost := np.flatnonzero(self.is_first & (self.subjects < 0))):
+            doubts.append(
+                f"{self.level!r} is blank in {count(len(lost), 'row')} at the baseline, first in row "
+                f"{show(self.time.index[lost[0]])}. Those baselines are nobody's until it is filled in."
+            )
+        return doubts

@@ -49,6 +49,14 @@ class Grouping:
         codes = [self._coded[name][0] for name in factor.ids]
         return codes[0] if len(codes) == 1 else np.where(np.min(codes, axis=0) < 0, -1, number_rows(codes))
 
+    def _known_codes(self, factor: Factor) -> Array:
+        """Those of one column if they tell as much: an id that no two sites share needs no site beside it."""
+        codes = self._codes(factor)
+        alone = (self._coded[name][0] for name in factor.ids)
+        return next(
+            (one for one in alone if len(np.unique(one[codes >= 0])) == len(np.unique(codes[codes >= 0]))), codes
+        )
+
     @property
     def subjects(self) -> Array | None:
         """A code for each row's subject, if the model has any. A missing id is -1."""
@@ -57,11 +65,11 @@ class Grouping:
 
     def within_subject(self) -> list[tuple[str, Array]]:
         """The factors that lie in the subject, or all if none is named, the coarsest first. A missing id is -1."""
-        found = [(factor.name, self._codes(factor)) for factor in self._factors]
+        found = [(factor.name, self._known_codes(factor)) for factor in self._factors]
         if self._subject is not None:
-            subject = found[self._subject][1]
-            found = [(name, one) for name, one in found if pd.Series(subject).groupby(one).nunique().loc[0:].max() == 1]
-        return sorted(found, key=lambda pair: len(np.unique(pair[1])))
+            subject = pd.Series(found[self._subject][1]).replace(-1, np.nan)
+            found = [(name, one) for name, one in found if subject.groupby(one).nunique().loc[0:].max() == 1]
+        return sorted(found, key=lambda pair: len(np.unique(pair[1][pair[1] >= 0])))
 
     def advice_on_gaps(self, columns: Mapping[str, pd.Series]) -> list[str]:
         """Say how to fill in an id, or clean columns of predictors, recorded on only some of a subject's rows."""
