@@ -53,7 +53,7 @@ def over_time(fitted: JointFit) -> list[Section]:
     if residual is None or table is None:
         return []
     variant_name = str if residual.variants is None else partial(level_name, str(residual.variants.name))
-    if residual.kind != "unstructured":
+    if not residual.form.holds("unstructured"):
         table = table.T.drop(index=["variance"] * (residual.variants is None), errors="ignore")
         table.columns = ["estimate"] if residual.variants is None else table.columns.map(str)
         return [number_section(f"Residuals: {facts(fitted.design)['Residuals']}", table, str, variant_name)]

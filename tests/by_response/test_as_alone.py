@@ -318,7 +318,8 @@ def test_every_member_is_compared_or_excused():
 @given(CASES)
 def test_each_response_is_what_it_is_alone(case):
     has_two_visits = case.baseline and case.gaps == "all but the ends"
-    assume(not (has_two_visits and case.structure[1].get("residual") == "ar1"))  # which is refused alone too
+    is_refused_alone = has_two_visits and case.structure[1].get("residual") == "ar1" and not case.weighted
+    assume(not is_refused_alone)  # one covariance cannot give both an intercept's variance and a correlation
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MeenvelopeWarning)
         check(case)

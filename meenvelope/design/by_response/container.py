@@ -86,8 +86,8 @@ def own_rows(chunk: ResponseChunk, i: int) -> tuple[Array, Array]:
 
 
 def own_residual(residual: Residual) -> Residual | None:
-    """Without the variants that have no rows, nor such visits if each would have parameters."""
-    if residual.kind == "unstructured" and residual.visits is not None:
+    """Without the variants that have no rows, nor such visits if their positions mean nothing."""
+    if residual.form.time == "label" and residual.visits is not None:
         places = residual.places
         residual = replace(
             residual, visit=np.searchsorted(places, residual.visit).astype(float), visits=residual.visits[places]

@@ -100,7 +100,7 @@ class NewTable:
         fitted, table = whole.residual.take(self._design.rows_of(j)), DerivedTable(self.table, rows)
         columns = {key: table[name] for key, name in whole.sources.columns.items() if name in table}
         with suppress(ValueError):  # what no response has is refused where it is needed
-            if whole.residual.kind == "unstructured" and "time" in columns:
+            if whole.residual.form.is_planned and "time" in columns:
                 visit = whole.residual.read_visits(columns["time"])
                 marks |= ~np.isin(visit, fitted.visit) & ~np.isnan(visit)
             if whole.residual.variants is not None and "residual_by" in columns:

@@ -57,6 +57,8 @@ def maximize_dense(objective: Objective, is_wanted: Array, first: Array | None =
             search.descend_from(point_at(objective, _INDEPENDENT, _GRID[_LARGE]))
         elif serial and serial.shape.size > 1 and (pattern.q or serial.shape.needs_negative_start):
             search.descend_from(negative)
+    if serial and serial.shape.needs_negative_start:  # the long way from that one can overshoot to where it is flat
+        search.descend_from(point_at(objective, -_LOW, _GRID[0]))
     if pattern.size == pattern.q and not serial:  # only variances, whose maxima differ in which of them are zero
         for term in range(pattern.q):
             points, place = np.abs(search.best.points), term * (pattern.q + 1)

@@ -185,7 +185,8 @@ class ByResponseState:
         is_short = self.is_fitted & (self.solution.kept.sum(axis=1) < self.design.kept_columns.sum())
         on_cells = (
             f"The rows of {listing(compress(self.design.response_names, is_short), 3)} leave a cell empty, or a "
-            "predictor without variation. What they cannot estimate is NaN."
+            "predictor without variation. What they cannot estimate is NaN; marginal_means() gives the rest. If one "
+            "lacks a reference level, choose another, as in C(visit, Treatment(2))."
         )
         return self.troubles + [on_cells] * bool(is_short.any())
 

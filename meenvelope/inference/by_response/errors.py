@@ -83,7 +83,7 @@ class BatchErrors:
     def f_tests(self, rows: Array, gaps: Array) -> Array:
         """(3, B) statistics, denominator df and p-values, that (B, m, K) independent rows differ by (B, m) `gaps`."""
         turn, sizes, axes = np.linalg.svd(rows @ self.basis, full_matrices=False)  # lmerTest's df follow the rows
-        values, vectors = np.linalg.eigh(axes @ self.covariance @ transposed(axes))
+        values, vectors = np.linalg.eigh(axes @ np.nan_to_num(self.covariance) @ transposed(axes))
         scores = np.einsum("bmj,bm->bj", vectors, np.einsum("bmj,bm->bj", turn, gaps) / sizes)
         chi_square = np.sum(scores**2 / np.where(values > _SINGULAR * values[:, -1:], values, np.nan), axis=1)
         return degrees.f_test(chi_square, rows.shape[1], self.f_reference(axes))

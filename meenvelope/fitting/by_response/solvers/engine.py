@@ -31,6 +31,7 @@ from meenvelope.inference.errors.information import Information
 from meenvelope.inference.errors.units import Units
 
 _NAME = "the response"  # in reasons, so that responses with the same fault have the same reason
+_MOST_INFORMATION = 1e10  # on a coefficient, where independent rows give 1: more is a variance that has run to zero
 
 
 def _options(reml: bool) -> Options:
@@ -78,6 +79,11 @@ def _check(design: Design) -> list[str]:
     return check_strata(design.residual, y, x.values, inner, design.time)
 
 
+def _refuse_singular(information: Array) -> None:
+    if not np.abs(information).max() < _MOST_INFORMATION:
+        raise ValueError("its covariance over the visits is singular: too few subjects for this residual structure")
+
+
 class EngineSolver:
     block_size = 8  # each takes tens of milliseconds
 
@@ -105,6 +111,8 @@ class EngineSolver:
                 solution.remark[i] = " ".join(_check(design))
                 analysis = Analysis.search(Problem(design, False), _options(self.reml))
                 estimate = analysis.estimate(1)
+                if design.residual and design.residual.kind:
+                    _refuse_singular(analysis.evaluation(estimate).information)
             except ValueError as error:
                 solution.reason[i] = str(error).replace(repr(_NAME), "it").replace("The response it", "It").rstrip(".")
                 continue
@@ -158,9 +166,12 @@ class _OneResponse:
 
     def errors(self, correction: str) -> BatchErrors:
         kind = Satterthwaite if correction == "satterthwaite" else KenwardRoger
-        found = kind(Information(self._fit.analysis.evaluation(self._fit.estimate), hold_rank=False))
-        root, slopes = found.parts
-        growth = np.linalg.lstsq(root, found.root, rcond=None)[0]
+        try:
+            found = kind(Information(self._fit.analysis.evaluation(self._fit.estimate), hold_rank=False))
+            root, slopes = found.parts
+            growth = np.linalg.lstsq(root, found.root, rcond=None)[0]
+        except np.linalg.LinAlgError:  # its errors are NaN, and the other responses keep theirs
+            root, slopes, growth = self._root, np.eye(len(self._root))[None], self._root * np.nan
         covariance = self._widened(growth @ growth.T, 2)
         return BatchErrors(correction, self._in_user_units(root), covariance, self._widened(slopes, 2))
 

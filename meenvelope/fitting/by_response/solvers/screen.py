@@ -17,6 +17,7 @@ from meenvelope.fitting.by_response.solution import count_clusters
 
 _NO_INFORMATION = 1e-9  # for each row, on parameters of about 1: less is rounding
 _FLAT = 1e-9  # of a response's variance: so little left at a visit may be none
+_SUBJECTS_A_VISIT = 2  # with no more, a parameter for each lag or visit gives several maxima
 
 
 def has_few_clusters(design: Design, chunk: ResponseChunk) -> Array:
@@ -37,7 +38,7 @@ def is_unidentified(objective: Objective) -> Array:
 
 
 def has_thin_stratum(residual: Residual, x: Array, y: Array, visits: Array) -> Array:
-    """(B,): a visit or a variant is fitted exactly, or has few rows for a variance of its own.
+    """(B,): a visit or a variant is fitted exactly, or has few rows for a variance or correlations of its own.
 
     The (B, n m, k) predictors, (B, n m) responses and (B, n, m, 2) times and variants are in a table's places.
     """
@@ -45,14 +46,16 @@ def has_thin_stratum(residual: Residual, x: Array, y: Array, visits: Array) -> A
     y = np.where(seen, (y - np.nanmean(y, axis=1, keepdims=True)) / np.nanstd(y, axis=1, keepdims=True), 0)
     time, variant = visits.reshape(len(visits), -1, 2).transpose(2, 0, 1)
     strata = [(variant == code, True) for code in range(residual.n_variants * (residual.variants is not None))]
+    is_thin = np.zeros(len(y), dtype=bool)
     for code in range(residual.n_variants * (residual.kind is not None)):
+        subjects = (seen & (variant == code)).reshape(len(y), -1, m).any(axis=2).sum(axis=1)
+        is_thin |= (form.by_visit or form.holds("toeplitz")) & (subjects <= _SUBJECTS_A_VISIT * m)
         # Each response is checked at its own times, if it has few.
         owner, place = np.nonzero((variant == code) & (seen if len(np.unique(time)) > MAX_VISITS else True))
         rank = np.full((max(owner.max() + 1, len(time)) if len(owner) else 1, time.shape[1]), -1)
         rank[owner, place] = ranks(owner, np.unique(time[owner % len(time), place], return_inverse=True)[1])
         rank[rank.max(axis=1) >= MAX_VISITS] = -1
         strata += [(rank == visit, form.by_visit) for visit in range(rank.max() + 1)]
-    is_thin = np.zeros(len(y), dtype=bool)
     for inside, has_variance in strata:
         places = np.flatnonzero(inside.any(axis=0))
         has = (inside & seen)[:, places, None]
