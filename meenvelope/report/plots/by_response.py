@@ -24,7 +24,7 @@ from meenvelope.report.plots.canvas import MOST_VECTOR_POINTS, REFERENCE, Axes, 
 
 _MOST_BARS = 30  # responses that are shown one by one
 _MOST_NAMED = 25  # responses in the map of loadings
-_MOST_LABELLED = 10  # responses whose points have their names
+_MARKERS = "os^vDp<>hP"  # up to so many responses are named in the legend
 
 
 def volcano(
@@ -160,15 +160,15 @@ def against_plain(shrinkage: Shrinkage, terms: Names, level: float, ax: Any) -> 
             plain, shrunken = (one[marks] / errors[marks] for one in (shrinkage.plain.estimate[i], part.estimate))
             text, is_many = f"lfsr {sign} {level:g} ({marks.sum():,})", len(errors) > MOST_VECTOR_POINTS
             panel.plot(plain, shrunken, ".", color=colour, markersize=4, label=text, rasterized=is_many)
-        for j in np.flatnonzero(np.isfinite(part.lfsr)) if len(errors) <= _MOST_LABELLED else ():
+        for j in np.flatnonzero(np.isfinite(part.lfsr)) if len(errors) <= len(_MARKERS) else ():
             place = shrinkage.plain.estimate[i, j] / errors[j], part.estimate[j] / errors[j]
             text = label(printed(shrinkage.estimates.fitted.design.response_names[j], False), 20)
-            panel.annotate(text, place, (4, -8), textcoords="offset points", fontsize="x-small")
+            panel.plot(*place, _MARKERS[j], color=f"C{j}", fillstyle="none", markersize=8, label=text)
         panel.axline((0, 0), slope=1, **REFERENCE)
         panel.axhline(0, **REFERENCE)
         panel.set(xlabel="Plain estimate / its SE", ylabel="Shrunken estimate / the same SE", ylim=panel.get_xlim())
         panel.set_title(label(shrinkage.labels[i], 36), fontsize="medium")
-        panel.legend(frameon=False, fontsize="small", loc="upper left")
+        panel.legend(frameon=False, fontsize="x-small", loc="best" if len(errors) <= len(_MARKERS) else "upper left")
     return figure
 
 
