@@ -399,19 +399,9 @@ class ResponseEnvelope(_Envelope):
         formula, data, envelope, standardize, missing, subset, eval_env, scaled, heteroscedastic
             As in `MixedEnvelope.from_formula`.
         """
-        design = design_from_formula(
-            formula,
-            data,
-            groups=None,
-            re_formula=None,
-            time=None,
-            envelope=envelope,
-            missing=missing,
-            subset=subset,
-            variables=patsy.EvalEnvironment.capture(eval_env, reference=1).namespace,
-            mixed=False,
-            heteroscedastic=heteroscedastic,
-        )
+        variables = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
+        options = {"envelope": envelope, "missing": missing, "subset": subset, "heteroscedastic": heteroscedastic}
+        design = design_from_formula(formula, data, variables=variables, mixed=False, **options)
         return cls.__new__(cls)._attach(design, standardize, scaled)
 
 

@@ -141,7 +141,7 @@ class Design:
             ids = [[] if groups is None else [read_group_values(groups, index)]]
         if need_groups and self.has_subjects and not ids[self.subject]:
             raise ValueError("The subject of each new row is needed: pass groups=.")
-        return NewRows(x, y, new_levels(self.levels, ids, z, index), self.subject, index)
+        return NewRows(x, y, new_levels(self.levels, ids, z, index), index)
 
     def add_residuals(self, rows: NewRows, data: Any) -> NewRows:
         """Give the encoded rows of `data` their times, variants and weights, as far as it has them."""

@@ -9,16 +9,10 @@ import pandas as pd
 
 from meenvelope._typing import Array
 from meenvelope._wording import show
+from meenvelope.data import text
 from meenvelope.data.cleaning import clean_column, is_text, why_not_numeric
 from meenvelope.data.labels import factorize, sort_order
 from meenvelope.data.order import NUMBER, order_in_use, read_order
-from meenvelope.data.text import (
-    doubt_about_numbers,
-    doubts_about_marks,
-    doubts_about_spelling,
-    looks_labelled,
-    looks_numeric,
-)
 from meenvelope.formula.encoder import Training
 from meenvelope.formula.operands import Frame, Operand
 from meenvelope.formula.patsy_adapter import describe_contrast
@@ -57,6 +51,7 @@ def _doubts_about_position(
 ) -> list[str]:
     """patsy reads an integer that is not a level as a position among the levels."""
     as_numbers = pd.to_numeric(pd.Series(levels.astype(str)), errors="coerce")
+    has_numbers = any(NUMBER.search(level) for level in levels if isinstance(level, str))
     if as_numbers.notna().any():
         is_an_end = position in (0, -1) and position not in as_numbers.tolist()
         if not is_an_end or position in all_levels().tolist():
@@ -64,9 +59,7 @@ def _doubts_about_position(
                 f"{name!r} names the level {position}, which no row in use has. {in_use} Name one of them, "
                 f"such as {show(levels[0])}."
             )
-    elif not any(NUMBER.search(level) for level in levels if isinstance(level, str)) and len(all_levels()) <= len(
-        levels
-    ):
+    elif not has_numbers and len(all_levels()) <= len(levels):
         return []
     if not -len(levels) <= position < len(levels):
         return []  # patsy refuses it
@@ -94,22 +87,22 @@ def check_factors(training: Training, raw: Frame, kept: Array) -> tuple[list[str
 
 def _doubts_about_levels(operand: Operand, levels: pd.Index, codes: Array, raw: Frame, kept: Array) -> list[str]:
     name = operand.name
-    doubts = doubts_about_spelling(name, levels) if is_text(levels) else []
+    doubts = text.doubts_about_spelling(name, levels) if is_text(levels) else []
     if operand.declared:
         return doubts
     if operand.categories is not None:
-        if not looks_labelled(operand.categories):
+        if not text.looks_labelled(operand.categories):
             return doubts
     elif not is_text(levels):
         return doubts
-    elif not looks_numeric(levels, codes):
-        return doubts + doubts_about_marks(name, levels)
+    elif not text.looks_numeric(levels, codes):
+        return doubts + text.doubts_about_marks(name, levels)
     if operand.expression.is_column:  # the cell at fault may be in a row that was dropped
         cause = why_not_numeric(name, clean_column(raw.columns[operand.expression.required[0]]), raw.index)
     else:
         values = pd.Series(levels[codes], dtype=operand.categories or object)
         cause = why_not_numeric(name, values, raw.index[kept])
-    return [*doubts, doubt_about_numbers(name, len(levels), cause)]
+    return [*doubts, text.doubt_about_numbers(name, len(levels), cause)]
 
 
 def _all_levels(operand: Operand, levels: pd.Index, raw: Frame) -> pd.Index:

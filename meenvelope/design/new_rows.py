@@ -30,24 +30,11 @@ class NewRows:
     x: Array  # a row is NaN where a predictor is missing
     y: Array | None  # NaN for missing cells
     levels: tuple[NewLevel, ...]
-    subject: int
     index: pd.Index
     visit: Array | None = None  # as `Residual.visit`; NaN where the time is missing
     variant: Array | None = None  # -1 where missing
     weights: Array | None = None
     fault: str | None = None  # why those three could not be read, where only a new observation needs them
-
-    @property
-    def z(self) -> Array | None:
-        return self.levels[self.subject].z
-
-    @property
-    def labels(self) -> pd.Index | None:
-        return self.levels[self.subject].labels
-
-    @property
-    def group(self) -> Array:
-        return self.levels[self.subject].group
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,7 @@ def requested_rows(design: Design, request: Request, for_intervals: bool) -> New
 
 def fitted_rows(design: Design) -> NewRows:
     levels = tuple(NewLevel(level.z, None, level.group) for level in design.levels)
-    rows = NewRows(design.x, design.y, levels, design.subject, design.index, weights=design.weights)
+    rows = NewRows(design.x, design.y, levels, design.index, weights=design.weights)
     residual = design.residual
     return rows if residual is None else replace(rows, visit=residual.visit, variant=residual.variant)
 

@@ -26,10 +26,6 @@ _SLIPS = {
 }
 
 
-def check_expansion(node: Node) -> None:
-    _most_terms(node)
-
-
 def _most_terms(node: Node) -> tuple[int, set[str]]:
     """Return an upper bound on a node's terms, besides the intercept, and its operands."""
     if not node.children:
@@ -213,7 +209,7 @@ def _refuse_misread_operators(node: Node) -> None:
 
 def _terms(node: Node) -> tuple[Term, ...]:
     _refuse_misread_operators(node)
-    check_expansion(node)
+    _most_terms(node)  # which refuses too many
     try:
         return node.terms()
     except ValueError as error:

@@ -24,7 +24,7 @@ class JointTest(NamedTuple):
     pvalue: float
     df_constraint: int
     df_denom: float
-    test: str  # whose estimates were tested, as "envelope"; or for separate fits how, as "sign flips"
+    test: str  # whose estimates were tested, as "envelope"; or for `MultiMixedLM` how, as "sign flips"
 
 
 UNTESTABLE = JointTest(np.nan, np.nan, 0, np.nan, "")

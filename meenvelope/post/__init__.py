@@ -1,1 +1,1 @@
-"""What is computed after a fit: functions from a `JointFit` to labelled tables and tests. Private."""
+"""What is computed after a fit: functions from a `Fit` to labelled tables and tests. Private."""

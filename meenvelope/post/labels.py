@@ -15,6 +15,8 @@ from meenvelope.design import Design
 from meenvelope.formula.encoder import FormulaEncoder
 from meenvelope.formula.patsy_adapter import BUILTINS
 
+Labels = Mapping[Any, Any] | None
+
 _OPERAND = r"(?:\((?:[^()]|\([^()]*\))*\)|[^:\[])+"
 _CALL = re.compile(r"(\w+)[\w.]*\(.*\)")
 _FACTOR = re.compile(r"C\(([^,]*)(?:,.*)?\)")

@@ -14,13 +14,14 @@ from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.request import SUBJECT, Request
 from meenvelope.post import checks, coefficients
 from meenvelope.post.influence import deletions
-from meenvelope.post.labels import labelled
+from meenvelope.post.labels import Labels, labelled
 from meenvelope.post.means import tables
 from meenvelope.post.means.adjustment import Adjustment
 from meenvelope.post.means.alternatives import Alternatives
 from meenvelope.post.means.anova import anova
 from meenvelope.post.means.effects import Effects
 from meenvelope.post.means.estimates import marginal
+from meenvelope.post.names import Names
 from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.post.variances import variance_fractions
 from meenvelope.report import plots
@@ -155,8 +156,8 @@ class Results(Hypotheses, Generic[Model, Kind]):
 
     def marginal_means(
         self,
-        specs: str | Sequence[str] | None = None,
-        by: str | Sequence[str] | None = None,
+        specs: Names = None,
+        by: Names = None,
         at: Mapping[str, Any] | None = None,
         weights: str = "equal",
         *,
@@ -190,8 +191,8 @@ class Results(Hypotheses, Generic[Model, Kind]):
     def marginal_trends(
         self,
         var: str,
-        specs: str | Sequence[str] | None = None,
-        by: str | Sequence[str] | None = None,
+        specs: Names = None,
+        by: Names = None,
         at: Mapping[str, Any] | None = None,
         weights: str = "equal",
     ) -> MarginalMeans:
@@ -211,7 +212,7 @@ class Results(Hypotheses, Generic[Model, Kind]):
 
     # Shrinkage
 
-    def shrink(self, terms: str | Sequence[str] | None = None, rng: Any = 0) -> MultiEnvelopeResults:
+    def shrink(self, terms: Names = None, rng: Any = 0) -> MultiEnvelopeResults:
         """Return the best estimates: each term's effects shrunken over the responses, beside the standard model's.
 
         An envelope model's results also draw on their envelope, as far as the data bear it out. They need no
@@ -300,9 +301,7 @@ class Results(Hypotheses, Generic[Model, Kind]):
         """
         return checks.outliers(self._fitted, kind, threshold)
 
-    def get_influence(
-        self, responses: str | Sequence[str] | None = None, *, refit: bool | None = None
-    ) -> InfluenceResults:
+    def get_influence(self, responses: Names = None, *, refit: bool | None = None) -> InfluenceResults:
         """Find how far each subject moves each estimate.
 
         ``u``, and the `relaxation` of relaxed results, stay as they are.
@@ -347,7 +346,7 @@ class Results(Hypotheses, Generic[Model, Kind]):
     def effect_table(
         self,
         factor: str,
-        by: str | Sequence[str] | None = None,
+        by: Names = None,
         *,
         reference: Any = None,
         at: Mapping[str, Any] | None = None,
@@ -359,9 +358,9 @@ class Results(Hypotheses, Generic[Model, Kind]):
         margin: float | Mapping[str, float] | None = None,
         interaction: bool = False,
         alpha: float = 0.05,
-        responses: str | Sequence[str] | None = None,
+        responses: Names = None,
         title: str | None = None,
-        labels: Mapping[Any, Any] | None = None,
+        labels: Labels = None,
     ) -> Summary:
         """Return a trial's table, with a row for each outcome and visit.
 
@@ -399,12 +398,12 @@ class Results(Hypotheses, Generic[Model, Kind]):
 
     def summary_by_term(
         self,
-        terms: str | Sequence[str] | None = None,
+        terms: Names = None,
         *,
         adjust: str = "holm",
         alpha: float = 0.05,
         title: str = "Coefficients",
-        labels: Mapping[Any, Any] | None = None,
+        labels: Labels = None,
     ) -> Summary:
         """Return a compact table for each term, with a row for each response.
 
@@ -433,19 +432,13 @@ class Results(Hypotheses, Generic[Model, Kind]):
         archive.write(path, self._fitted)
 
     def plot_variance_fractions(
-        self,
-        responses: str | Sequence[str] | None = None,
-        *,
-        ax: "Axes | None" = None,
-        labels: Mapping[Any, Any] | None = None,
+        self, responses: Names = None, *, ax: "Axes | None" = None, labels: Labels = None
     ) -> "Figure":
         """Plot `variance_fractions`: a bar for each response, or for over 30 their distribution."""
         with labelled(labels, self._fitted.design):
             return plots.by_response.fractions(self._fitted, responses, ax)
 
-    def plot_diagnostics(
-        self, responses: str | Sequence[str] | None = None, *, ax: Any = None, labels: Mapping[Any, Any] | None = None
-    ) -> "Figure":
+    def plot_diagnostics(self, responses: Names = None, *, ax: Any = None, labels: Labels = None) -> "Figure":
         """Plot residuals against fitted values, and normal quantiles of the residuals and random effects.
 
         Each residual and random effect is divided by the standard deviation of its own kind. A last panel shows,

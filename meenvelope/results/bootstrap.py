@@ -1,14 +1,11 @@
 """A bootstrap that keeps its replicates."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import pandas as pd
 
 from meenvelope._docstrings import documented
 from meenvelope.fitting.joint.fit import Resampled
 from meenvelope.post import coefficients, replicates
-from meenvelope.post.labels import labelled
+from meenvelope.post.labels import Labels, labelled
 from meenvelope.report.bootstrap import bootstrap_summary
 from meenvelope.report.summary import Summary
 from meenvelope.results.hypotheses import Hypotheses
@@ -139,9 +136,7 @@ class BootstrapResults(Hypotheses):
         """
         return replicates.variance_components(self._fitted, alpha, method)
 
-    def summary(
-        self, alpha: float = 0.05, method: str = "normal", *, labels: Mapping[Any, Any] | None = None
-    ) -> Summary:
+    def summary(self, alpha: float = 0.05, method: str = "normal", *, labels: Labels = None) -> Summary:
         """Return printable coefficient tables.
 
         Parameters

@@ -1,6 +1,5 @@
 """The results of `MultiMixedLM`: the public names and their documentation."""
 
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -14,8 +13,8 @@ from meenvelope.fitting.joint.variances import cov_time, residual_params
 from meenvelope.fitting.request import SUBJECT, Request
 from meenvelope.post import by_response
 from meenvelope.post.comparing.structures import ratio_tests
-from meenvelope.post.labels import labelled
-from meenvelope.post.names import response_positions
+from meenvelope.post.labels import Labels, labelled
+from meenvelope.post.names import Names, response_positions
 from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.report import plots
 from meenvelope.report.by_response import summarize
@@ -116,7 +115,7 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         """
         return type(self)(self._model, self._fitted.with_errors(cov_type, correction))
 
-    def cov_params(self, responses: str | Sequence[str] | None = None) -> pd.DataFrame:
+    def cov_params(self, responses: Names = None) -> pd.DataFrame:
         """Return the covariance of the coefficients.
 
         Within a response it is that response's own. Between responses it comes from each subject's pull on the two.
@@ -174,7 +173,7 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         """
         return by_response.top(self._fitted, term, n, adjust, alpha)
 
-    def envelope(self, terms: str | Sequence[str] | None = None, rng: Any = 0) -> MultiEnvelopeResults:
+    def envelope(self, terms: Names = None, rng: Any = 0) -> MultiEnvelopeResults:
         """Another name for `shrink`, which gives what a file of format version 3 holds as it was saved.
 
         Parameters
@@ -194,7 +193,7 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         level: str | LevelResults = SUBJECT,
         history: Any = None,
         groups: Any = None,
-        responses: str | Sequence[str] | None = None,
+        responses: Names = None,
     ) -> pd.DataFrame:
         """Predict the mean responses, each from its own model.
 
@@ -223,7 +222,7 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         level: str | LevelResults = SUBJECT,
         history: Any = None,
         groups: Any = None,
-        responses: str | Sequence[str] | None = None,
+        responses: Names = None,
     ) -> PredictionResults:
         """Predict with confidence and prediction intervals.
 
@@ -245,9 +244,9 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         alpha: float = 0.05,
         title: str | None = None,
         *,
-        terms: str | Sequence[str] | None = None,
-        responses: str | Sequence[str] | None = None,
-        labels: Mapping[Any, Any] | None = None,
+        terms: Names = None,
+        responses: Names = None,
+        labels: Labels = None,
     ) -> Summary:
         """Return the printable summary: each response's table, or for over ten responses an overview by term.
 
@@ -270,7 +269,7 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         scale: str = "raw",
         n_labels: int = 10,
         ax: "Axes | None" = None,
-        labels: Mapping[Any, Any] | None = None,
+        labels: Labels = None,
     ) -> "Figure":
         """Plot each response's p-value against its coefficient.
 
@@ -288,9 +287,7 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         with labelled(labels, self._fitted.design):
             return plots.by_response.volcano(self._fitted, term, adjust, alpha, scale, n_labels, ax)
 
-    def plot_pvalues(
-        self, terms: str | Sequence[str] | None = None, *, ax: Any = None, labels: Mapping[Any, Any] | None = None
-    ) -> "Figure":
+    def plot_pvalues(self, terms: Names = None, *, ax: Any = None, labels: Labels = None) -> "Figure":
         """Plot a histogram of the responses' p-values for each term. Without effects it is flat.
 
         Parameters
@@ -311,7 +308,7 @@ class MultiMixedLMResults(Results[Model, ByResponseFit]):
         *,
         alpha: float = 0.05,
         ax: "Axes | None" = None,
-        labels: Mapping[Any, Any] | None = None,
+        labels: Labels = None,
     ) -> "Figure":
         """Plot one response's values, joined by subject, under its marginal means.
 

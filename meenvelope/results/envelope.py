@@ -1,6 +1,6 @@
 """The results of a fit: the public names and their documentation. Each member calls a function that does the work."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -14,7 +14,8 @@ from meenvelope.fitting.request import SUBJECT, Request
 from meenvelope.post import coefficients, parameters
 from meenvelope.post.comparing.likelihood_ratio import common_covariance_test, likelihood_ratio_test
 from meenvelope.post.comparing.mixedlm import compare_mixedlm
-from meenvelope.post.labels import labelled
+from meenvelope.post.labels import Labels, labelled
+from meenvelope.post.names import Names
 from meenvelope.report import plots
 from meenvelope.report.describe import summarize
 from meenvelope.report.summary import Summary
@@ -427,9 +428,9 @@ class EnvelopeResults(Results[Model, JointFit]):
         alpha: float = 0.05,
         title: str | None = None,
         *,
-        terms: str | Sequence[str] | None = None,
-        responses: str | Sequence[str] | None = None,
-        labels: Mapping[Any, Any] | None = None,
+        terms: Names = None,
+        responses: Names = None,
+        labels: Labels = None,
     ) -> Summary:
         """Return the printable summary.
 
@@ -471,13 +472,7 @@ class EnvelopeResults(Results[Model, JointFit]):
         return plots.envelope.selection(self._fitted, criterion, ax)
 
     def plot_coefficients(
-        self,
-        terms: str | Sequence[str] | None = None,
-        *,
-        alpha: float = 0.05,
-        scale: str = "auto",
-        ax: Any = None,
-        labels: Mapping[Any, Any] | None = None,
+        self, terms: Names = None, *, alpha: float = 0.05, scale: str = "auto", ax: Any = None, labels: Labels = None
     ) -> "Figure":
         """Plot coefficients and intervals beside the standard model's, one panel a term.
 
@@ -492,11 +487,11 @@ class EnvelopeResults(Results[Model, JointFit]):
         with labelled(labels, self._fitted.design):
             return plots.envelope.coefficients(self._fitted, terms, alpha, scale, ax)
 
-    def plot_se_ratio(self, terms: str | Sequence[str] | None = None, *, ax: "Axes | None" = None) -> "Figure":
+    def plot_se_ratio(self, terms: Names = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the empirical distribution of `se_ratio`, as in Figure 3 of the paper."""
         return plots.envelope.error_ratios(self._fitted, terms, ax)
 
-    def plot_loadings(self, *, ax: "Axes | None" = None, labels: Mapping[Any, Any] | None = None) -> "Figure":
+    def plot_loadings(self, *, ax: "Axes | None" = None, labels: Labels = None) -> "Figure":
         """Plot the envelope's basis as a heat map, on the scale on which it is orthonormal.
 
         That is `gamma`. With ``standardize=True`` each row is divided by its response's scale, and the plot says so.
@@ -505,12 +500,7 @@ class EnvelopeResults(Results[Model, JointFit]):
             return plots.envelope.loadings(self._fitted, ax)
 
     def plot_geometry(
-        self,
-        term: str | None = None,
-        *,
-        level: str = "population",
-        ax: "Axes | None" = None,
-        labels: Mapping[Any, Any] | None = None,
+        self, term: str | None = None, *, level: str = "population", ax: "Axes | None" = None, labels: Labels = None
     ) -> "Figure":
         """Plot two responses with the envelope and its complement, as in Figure 1 of the paper.
 
@@ -529,12 +519,7 @@ class EnvelopeResults(Results[Model, JointFit]):
             return plots.envelope.geometry(self._fitted, term, level, ax)
 
     def plot_trajectories(
-        self,
-        responses: str | Sequence[str] | None = None,
-        subjects: Sequence[Any] | None = None,
-        *,
-        ax: Any = None,
-        labels: Mapping[Any, Any] | None = None,
+        self, responses: Names = None, subjects: Sequence[Any] | None = None, *, ax: Any = None, labels: Labels = None
     ) -> "Figure":
         """Plot subjects' responses and fitted values over time, one panel a response.
 

@@ -1,13 +1,13 @@
 """The influence of single subjects."""
 
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from meenvelope._docstrings import documented
 from meenvelope.post.influence import Deletions
-from meenvelope.post.labels import labelled
+from meenvelope.post.labels import Labels, labelled
+from meenvelope.post.names import Names
 from meenvelope.report import plots
 
 if TYPE_CHECKING:
@@ -61,13 +61,7 @@ class InfluenceResults:
         return self._deletions.largest()
 
     def plot(
-        self,
-        terms: str | Sequence[str] | None = None,
-        responses: str | Sequence[str] | None = None,
-        *,
-        n_labels: int = 3,
-        ax: Any = None,
-        labels: Mapping[Any, Any] | None = None,
+        self, terms: Names = None, responses: Names = None, *, n_labels: int = 3, ax: Any = None, labels: Labels = None
     ) -> "Figure":
         """Plot each subject's influence, with the largest named.
 

@@ -1,18 +1,19 @@
 """Marginal means, their contrasts and type III tests: the public names and their documentation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from meenvelope._arguments import check_flag
 from meenvelope._docstrings import documented
-from meenvelope.post.labels import labelled
+from meenvelope.post.labels import Labels, labelled
 from meenvelope.post.means import comparisons, tables
 from meenvelope.post.means.adjustment import Adjustment
 from meenvelope.post.means.alternatives import Alternatives
 from meenvelope.post.means.anova import Anova
 from meenvelope.post.means.estimates import Estimates
+from meenvelope.post.names import Names
 from meenvelope.post.shrinkage import Shrinkage
 from meenvelope.report import plots
 from meenvelope.report.means import anova_summary, estimates_summary
@@ -45,7 +46,7 @@ class _Table(Printable):
         method: Any = "pairwise",
         *,
         reference: Any = None,
-        across: str | Sequence[str] | None = None,
+        across: Names = None,
         adjust: str | None = None,
         over: str = "contrasts",
         alternative: str | Mapping[str, str] = "two-sided",
@@ -112,9 +113,9 @@ class _Table(Printable):
         alpha: float = 0.05,
         title: str | None = None,
         *,
-        responses: str | Sequence[str] | None = None,
+        responses: Names = None,
         simultaneous: bool = True,
-        labels: Mapping[Any, Any] | None = None,
+        labels: Labels = None,
     ) -> Summary:
         """Return the printable table, whose notes say what was averaged over.
 
@@ -154,13 +155,13 @@ class _Table(Printable):
 
     def plot_forest(
         self,
-        responses: str | Sequence[str] | None = None,
+        responses: Names = None,
         *,
         alpha: float = 0.05,
         scale: str = "auto",
         simultaneous: bool = False,
         ax: "Axes | None" = None,
-        labels: Mapping[Any, Any] | None = None,
+        labels: Labels = None,
     ) -> "Figure":
         """Plot contrasts or trends on one scale, with each estimate and interval printed beside it.
 
@@ -183,13 +184,13 @@ class _Table(Printable):
 
     def plot(
         self,
-        responses: str | Sequence[str] | None = None,
+        responses: Names = None,
         *,
         alpha: float = 0.05,
         counts: bool = True,
         baseline: Any = None,
         ax: Any = None,
-        labels: Mapping[Any, Any] | None = None,
+        labels: Labels = None,
     ) -> "Figure":
         """Plot the estimates and the intervals of `summary_frame`, one panel a response.
 
@@ -285,7 +286,7 @@ class AnovaResults(Printable):
         """
         return self._anova.jointly()
 
-    def summary(self, title: str | None = None, *, labels: Mapping[Any, Any] | None = None) -> Summary:
+    def summary(self, title: str | None = None, *, labels: Labels = None) -> Summary:
         """Return the printable tables: the joint tests, and then each response's."""
         with labelled(labels, self._anova.fitted.design):
             return anova_summary(self._anova, title)

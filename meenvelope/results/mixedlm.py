@@ -1,13 +1,10 @@
 """A fit beside statsmodels' MixedLM."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import pandas as pd
 
 from meenvelope._docstrings import documented
 from meenvelope.post.comparing.mixedlm import Comparison
-from meenvelope.post.labels import labelled
+from meenvelope.post.labels import Labels, labelled
 from meenvelope.report.mixedlm import mixedlm_summary
 from meenvelope.report.summary import Printable, Summary
 
@@ -36,7 +33,7 @@ class MixedLMComparison(Printable):
         """For each response, ``"ok"`` or what went wrong in MixedLM."""
         return self._comparison.status.copy()
 
-    def summary(self, *, labels: Mapping[Any, Any] | None = None) -> Summary:
+    def summary(self, *, labels: Labels = None) -> Summary:
         """Return the printable tables, one for each response."""
         with labelled(labels, self._comparison.fitted.design):
             return mixedlm_summary(self._comparison)

@@ -37,10 +37,6 @@ def write_members(file: BinaryIO, meta: dict[str, Any], arrays: Mapping[str, Arr
                 np.lib.format.write_array(member, values() if callable(values) else values, allow_pickle=False)
 
 
-def read_meta(archive: zipfile.ZipFile) -> Any:
-    return json.loads(archive.read("meta.json"))
-
-
 def read_arrays(archive: zipfile.ZipFile) -> dict[str, Array]:
     members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
     return {info.filename.removesuffix(".npy"): _read_array(archive, info) for info in members}
@@ -69,7 +65,7 @@ def read(path: str | os.PathLike[str]) -> JointFit | ByResponseFit:
     with open(Path(path).expanduser(), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                meta = read_meta(archive)
+                meta = json.loads(archive.read("meta.json"))
                 fields.require(meta["format"] == FORMAT, "it has another format")
                 version = fields.integer("version", meta["version"], 1)
                 if version <= VERSION:

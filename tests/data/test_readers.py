@@ -72,7 +72,7 @@ def test_bytes_are_text(convert):
     design, expected = build(data=raw, time="when"), build(data=data, time="when")
     assert_same(design, expected)
     assert design.notes == expected.notes
-    assert design.encode(raw[4:6]).group.tolist() == design.group[:2].tolist()
+    assert design.encode(raw[4:6]).levels[0].group.tolist() == design.group[:2].tolist()
     assert SubjectBlocks(design)[b"s2"].Y.index.tolist() == [4, 5, 6, 7]
 
 

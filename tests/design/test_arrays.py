@@ -86,9 +86,9 @@ def test_encode_by_name_or_position():
         new[["t", "age", "const"]], groups=[3, 99], exog_re=new, endog=new[["y2"]], need_responses=True
     )
     np.testing.assert_array_equal(rows.x, design.x[[9, 2]])
-    np.testing.assert_array_equal(rows.z, design.z[[9, 2]])
+    np.testing.assert_array_equal(rows.levels[0].z, design.z[[9, 2]])
     np.testing.assert_array_equal(rows.y, design.y[[9, 2]] * [np.nan, 1])
-    assert rows.group.tolist() == [2, -1] and rows.index.tolist() == [9, 2]
+    assert rows.levels[0].group.tolist() == [2, -1] and rows.index.tolist() == [9, 2]
     single = design.encode([1, 50, 2])
     assert single.x.tolist() == [[1, 50, 2]] and single.z is None and single.labels is None
     with pytest.raises(ValueError, match="exog has 2 columns, but the model was fitted with 3"):
@@ -103,5 +103,5 @@ def test_encode_by_name_or_position():
 
 def test_encode_supplies_the_default_random_intercept():
     rows = from_arrays(Y, X, DATA["id"]).encode([[1, np.nan, 0], [1, 40, 0]], groups=[1, 2])
-    assert rows.z.tolist() == [[1], [1]]
+    assert rows.levels[0].z.tolist() == [[1], [1]]
     assert np.isnan(rows.x[0]).all() and rows.x[1].tolist() == [1, 40, 0]

@@ -25,7 +25,7 @@ def test_some_of_the_fitted_rows_give_their_fitted_values(design, convert):
     rows = design.encode(convert(DATA.iloc[picked]), need_groups=True, need_responses=True)
     for name in ("x", "z", "y", "group"):
         np.testing.assert_allclose(getattr(rows, name), getattr(design, name)[picked], atol=1e-14)
-    assert rows.labels.tolist() == [8, 1, 1, 5]
+    assert rows.levels[0].labels.tolist() == [8, 1, 1, 5]
 
 
 def test_every_row_is_kept(design):
@@ -33,11 +33,11 @@ def test_every_row_is_kept(design):
     new = with_value(with_value(with_value(new, "t", [2], np.nan), "id", [3], np.nan), "y2", [4], -1.0)
     rows = design.encode(new.drop(columns="y1").set_axis(list("abcde")), need_responses=True)
     assert rows.index.tolist() == list("abcde")
-    assert np.isnan(rows.x[:2]).all() and np.isnan(rows.z[2]).all()
+    assert np.isnan(rows.x[:2]).all() and np.isnan(rows.levels[0].z[2]).all()
     np.testing.assert_allclose(rows.x[2:], design.x[2:5])
     assert np.isnan(rows.y).tolist() == [[True, False]] * 4 + [[True, True]]
-    assert rows.group.tolist() == [0, 0, 0, -1, 1]
-    assert rows.labels.isna().tolist() == [False, False, False, True, False]
+    assert rows.levels[0].group.tolist() == [0, 0, 0, -1, 1]
+    assert rows.levels[0].labels.isna().tolist() == [False, False, False, True, False]
 
 
 def test_no_rows_one_row_and_no_values(design):
@@ -48,8 +48,13 @@ def test_no_rows_one_row_and_no_values(design):
 
 def test_population_rows_need_no_random_part(design):
     rows = design.encode(DATA.drop(columns=["id", "t", "y1", "y2"]))
-    assert rows.z is None and rows.labels is None and rows.y is None and set(rows.group) == {-1}
-    assert design.encode(DATA.drop(columns="id")).z.shape == (48, 2)
+    assert (
+        rows.levels[0].z is None
+        and rows.levels[0].labels is None
+        and rows.y is None
+        and set(rows.levels[0].group) == {-1}
+    )
+    assert design.encode(DATA.drop(columns="id")).levels[0].z.shape == (48, 2)
 
 
 @pytest.mark.parametrize(
@@ -76,8 +81,8 @@ def test_refused(design, new, options, expected):
 def test_ids_match_across_types(fitted, ids):
     design = build(data=DATA.astype({"id": fitted}))
     rows = design.encode(DATA[:2].assign(id=ids))
-    assert rows.group.tolist() == [2, -1]
-    assert rows.labels[0] == design.group_labels[2]
+    assert rows.levels[0].group.tolist() == [2, -1]
+    assert rows.levels[0].labels[0] == design.group_labels[2]
 
 
 def test_levels_match_across_types():
@@ -94,19 +99,19 @@ def test_ordered_categories_keep_their_order():
 def test_an_id_that_nearly_matches_is_reported():
     design = build(data=DATA.assign(id=DATA["id"].map("s{}".format)))
     with pytest.warns(DataWarning, match="'S1 '"):
-        assert design.encode(DATA[:1].assign(id="S1 ")).group.tolist() == [-1]
+        assert design.encode(DATA[:1].assign(id="S1 ")).levels[0].group.tolist() == [-1]
 
 
 def test_groups_that_were_not_a_column_are_not_looked_up():
     design = build(groups=DATA["id"] // 2)
-    assert design.encode(DATA).labels is None
-    assert design.encode(DATA, groups=(DATA["id"] // 2)[::-1]).group.tolist() == design.group.tolist()
-    assert build(groups=DATA["id"]).encode(DATA).labels.name == "id"
+    assert design.encode(DATA).levels[0].labels is None
+    assert design.encode(DATA, groups=(DATA["id"] // 2)[::-1]).levels[0].group.tolist() == design.group.tolist()
+    assert build(groups=DATA["id"]).encode(DATA).levels[0].labels.name == "id"
 
 
 def test_classic_rows():
     rows = build(mixed=False).encode(DATA)
-    assert rows.z.shape == (48, 0) and rows.labels is None
+    assert rows.levels[0].z.shape == (48, 0) and rows.levels[0].labels is None
 
 
 @pytest.mark.parametrize(

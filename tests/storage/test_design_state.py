@@ -96,7 +96,7 @@ def test_kinds_of_id_and_level(kind):
     design = build("y1 ~ C(t)", data)
     restored = through_file(design)
     assert_identical(restored, design, data)
-    assert restored.encode(data).group.tolist() == design.group.tolist()
+    assert restored.encode(data).levels[0].group.tolist() == design.group.tolist()
 
 
 @pytest.mark.parametrize("kind", ["float", "days", "zone", "dates", "durations", "periods", "categories"])

@@ -50,11 +50,11 @@ def _table(names: list[Any], fits: list[JointFit]) -> pd.DataFrame:
 
 
 def side_by_side(fits: Mapping[Any, Fit]) -> pd.DataFrame:
-    separate = [one for one in fits.values() if isinstance(one, ByResponseFit)]
-    if not separate:
+    each = [one for one in fits.values() if isinstance(one, ByResponseFit)]
+    if not each:
         return _table(list(fits), cast(list[JointFit], list(fits.values())))
-    if len(separate) < len(fits):
+    if len(each) < len(fits):
         raise ValueError("The likelihoods of MultiMixedLM and of a joint model cannot be compared.")
-    found = _by_response(separate, lambda own: _table(list(fits), own))
-    index = pd.MultiIndex.from_product([separate[0].design.response_names, list(fits)], names=["response", "model"])
+    found = _by_response(each, lambda own: _table(list(fits), own))
+    index = pd.MultiIndex.from_product([each[0].design.response_names, list(fits)], names=["response", "model"])
     return pd.concat(found).reindex(index)
