@@ -128,9 +128,8 @@ def check_matrices(
         fill_with_means(y.values)
     if x.names:  # otherwise there is nothing to put in the envelope, which `partition` says
         independent = x.take(np.delete(np.arange(len(x.names)), aliased)) if aliased else x
-        checks = Checks(
-            y, independent, z if len(levels) == 1 else Columns(levels[0].z, levels[0].z_names), levels[0].group
-        )
+        innermost = z if len(levels) == 1 else Columns(levels[0].z, levels[0].z_names)
+        checks = Checks(y, independent, innermost, levels[0].group)
         checks.check_columns()
         if owner is None:  # otherwise each response is checked when it is fitted
             checks.check_responses()
@@ -213,26 +212,16 @@ def assemble(
     residual, weights, on_residual = _residual(matrices, covariation, times, rows, stacking.note if stacking else None)
     times = times.cat.remove_unused_categories() if times is not None and is_categorical(times) else times
     # With several levels or a residual structure, the covariances alone are worth fitting.
-    free, constrained, envelope_terms = partition(
-        x,
-        matrices.rank,
-        terms,
-        variables,
-        envelope,
-        len(levels) > 1 or residual is not None or matrices.owner is not None,
-    )
+    may_be_empty = len(levels) > 1 or residual is not None or matrices.owner is not None
+    free, constrained, envelope_terms = partition(x, matrices.rank, terms, variables, envelope, may_be_empty)
     ids = [part for level in levels for part in getattr(level.index, "levels", [level.labels])]
-    doubts = inputs.doubts + list(
-        dict.fromkeys(doubt for part in ids if is_text(part) for doubt in doubts_about_ids(part.name, part))
-    )
+    on_ids = dict.fromkeys(doubt for part in ids if is_text(part) for doubt in doubts_about_ids(part.name, part))
+    doubts = [*inputs.doubts, *on_ids]
     on_crossed, on_restarts = on_crossing(levels)
     doubts += on_restarts + on_order + on_residual + ([stacking.note] if stacking and stacking.is_clear else [])
     doubts += doubts_about_confounding(levels, x, terms)
-    coded = {
-        name: note
-        for name, values in inputs.numbers.items()
-        if (note := note_on_missing_codes(name, values, group, index))
-    }
+    on_codes = {name: note_on_missing_codes(name, values, group, index) for name, values in inputs.numbers.items()}
+    coded = {name: note for name, note in on_codes.items() if note}
     suspects = tuple(name for name, columns in inputs.responses.items() if coded.keys() & columns)
     notes = [
         *rows.notes,

@@ -83,17 +83,14 @@ def _in_full(fits: ByResponseFit, alpha: float, terms: list[str], chosen: Array)
         "groups": [f"{one:,}" for one in solution.n_subjects[chosen]],
         "log-lik.": format_fixed(-solution.deviance[chosen] / 2, 3),
     }
-    sections = [
-        *coefficient_sections(frame, alpha),
-        number_section(
-            "Variance components (std. dev.)", pd.DataFrame(spreads, names, covariances.component_names(design))
-        ),
-        Section("Fit", pd.DataFrame(sizes, names).rename(printed).drop(columns=["groups"] * (not design.has_subjects))),
-    ]
+    components = pd.DataFrame(spreads, names, covariances.component_names(design))
+    sections = coefficient_sections(frame, alpha)
+    sections.append(number_section("Variance components (std. dev.)", components))
+    fit = pd.DataFrame(sizes, names).rename(printed)
+    sections.append(Section("Fit", fit if design.has_subjects else fit.drop(columns="groups")))
     for j, name in zip(chosen, names) if design.residual is not None else ():
-        sections += [
-            replace(one, title=f"{printed(name)}: {one.title}") for one in covariances.over_time(fits.alone(j))
-        ]
+        over_time = covariances.over_time(fits.alone(j))
+        sections += [replace(one, title=f"{printed(name)}: {one.title}") for one in over_time]
     unadjusted = ["P-values are not adjusted for the number of responses; see adjusted_pvalues()."] * (fits.r > 1)
     return sections, [*unadjusted, *few_subjects_note(frame["df"].droplevel("response"))]
 
@@ -104,15 +101,12 @@ def _overview(fits: ByResponseFit, alpha: float, terms: Names) -> tuple[list[Sec
     shown = every[:_MOST_TERMS] if terms is None else [terms] if isinstance(terms, str) else list(terms)
     for term in shown:
         pvalues = term_tests(fits, term, "none")["pvalue"].dropna()
-        adjusted = [
-            by_pvalues(pvalues.to_numpy()[None], one) if len(pvalues) else pvalues for one in ("fdr_bh", "holm")
-        ]
+        family = pvalues.to_numpy()[None]
+        adjusted = [by_pvalues(family, one) if len(pvalues) else pvalues for one in ("fdr_bh", "holm")]
         best = printed(str(pvalues.idxmin()), False) if len(pvalues) else ""
         counts = [len(pvalues), *(np.count_nonzero(one <= alpha) for one in (pvalues, *adjusted))]
-        cells[printed(term)] = [
-            *(f"{one:,}" for one in counts),
-            best if len(best) <= _LONGEST_NAME else best[:_LONGEST_NAME] + "...",
-        ]
+        name = best if len(best) <= _LONGEST_NAME else best[:_LONGEST_NAME] + "..."
+        cells[printed(term)] = [*(f"{one:,}" for one in counts), name]
     columns = ["tests", f"p <= {alpha:g}", "FDR", "Holm", "smallest p"]
     footer = f"FDR and Holm count the responses that stay at or below {alpha:g} after that adjustment."
     sections = [Section("Term", pd.DataFrame.from_dict(cells, orient="index", columns=columns), footer)]

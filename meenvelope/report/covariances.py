@@ -1,6 +1,7 @@
-"""What a summary says of the random effects and the residuals."""
+"""What a summary says of the random effects and the residuals, also in a scaled or a heteroscedastic envelope."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,11 +12,14 @@ from meenvelope.data.order import SHOWN_LEVELS
 from meenvelope.data.time import unit_of
 from meenvelope.design import Design
 from meenvelope.estimation.covariance.level_chart import SINGULAR
+from meenvelope.estimation.covariance.variant_chart import FAR_SCALE, log_ratios
 from meenvelope.fitting.joint.fit import JointFit
 from meenvelope.fitting.joint.variances import cov_time, residual_params
+from meenvelope.post import parameters
+from meenvelope.post.comparing.likelihood_ratio import common_covariance_test
 from meenvelope.post.labels import level_name, printed
 from meenvelope.report.formats.content import Section
-from meenvelope.report.tables import number_section
+from meenvelope.report.tables import format_pvalue, number_section
 
 
 def facts(design: Design) -> dict[str, str]:
@@ -32,7 +36,8 @@ def facts(design: Design) -> dict[str, str]:
 
 
 def sections(fitted: JointFit, responses: Sequence[str]) -> list[Section]:
-    return [number_section("Variance components (std. dev.)", _components(fitted).loc[responses]), *over_time(fitted)]
+    components = number_section("Variance components (std. dev.)", _components(fitted).loc[responses])
+    return [components, *over_time(fitted), *_variant_sections(fitted, responses)]
 
 
 def _components(fitted: JointFit) -> pd.DataFrame:
@@ -79,10 +84,10 @@ def notes(fitted: JointFit) -> list[str]:
                 f"The random-effect covariance{whose} is singular (rank {rank} of {len(root)}). "
                 "That is a valid maximum on the boundary."
             )
-    if design.has_cohorts:
-        return found
-    is_shared = design.residual is not None and fitted.r > 1
-    return found + on_residuals(design) + ["All responses share the residual structure."] * is_shared
+    if not design.has_cohorts:
+        is_shared = design.residual is not None and fitted.r > 1
+        found += on_residuals(design) + ["All responses share the residual structure."] * is_shared
+    return found + _on_variants(fitted)
 
 
 def on_residuals(design: Design) -> list[str]:
@@ -107,3 +112,44 @@ def on_time(design: Design) -> list[str]:
         note += f" Without rows, but counted as a step: {listing(visits[empty])}."
     has_one_rho = not residual.form.holds("toeplitz")
     return [note + " rho is the correlation of a subject's residuals one step apart." * has_one_rho]
+
+
+def _variant_sections(fitted: JointFit, responses: Sequence[str]) -> list[Section]:
+    scales, residual = parameters.scales(fitted), fitted.design.residual
+    if scales is not None and scales.notna().all():
+        return [number_section("Scales", scales.loc[list(responses)].to_frame())]
+    if residual is None or residual.variants is None or not residual.is_material:
+        return []
+    name = str(residual.variants.name)
+    levels = [level_name(name, str(level)) for level in residual.variants]
+    table = pd.DataFrame(np.sqrt(fitted.estimate.residual_variances.T), fitted.design.response_names, levels)
+    statistic, pvalue, df = common_covariance_test(fitted)
+    test = f"Test of a common covariance: chi2({df}) = {statistic:.2f}, p-value {format_pvalue(pvalue, 4)}"
+    section = number_section(f"Residual std. dev. by {printed(name)}", table.loc[list(responses)], columns=str)
+    return [replace(section, footer=test)]
+
+
+def _on_variants(fitted: JointFit) -> list[str]:
+    if fitted.design.has_cohorts:
+        return [
+            "The levels' covariances differ inside the envelope alone, and the variance component Residual is their "
+            "mean. The test of a common one is made at u = r, and relies on normal residuals."
+        ]
+    if not fitted.design.scaled:
+        return []
+    found, far = ["The envelope is scaled: no result depends on the responses' units."], np.log(FAR_SCALE)
+    if fitted.is_standard or not fitted.u:
+        return [*found, f"At u = {fitted.u} the scales are not identified, and res.scales is NaN."]
+    logs, names = log_ratios(fitted.envelope.scales), np.array(fitted.design.response_names)
+    ends = [
+        f"that of {listing(names[marks].tolist())} to {end}"
+        for marks, end in ((logs < -far, "zero"), (logs > far, "infinity"))
+        if marks.any()
+    ]
+    if ends:
+        found.append(
+            f"Scales have run to a boundary: {' and '.join(ends)}, relative to the others. The likelihood and the "
+            "estimates are those of that limit, but the size of such a scale means nothing. Asymptotic standard "
+            "errors treat it as free."
+        )
+    return found

@@ -16,7 +16,7 @@ from meenvelope.post.coefficients import summary_frame, where_moved
 from meenvelope.post.names import Names, response_names, term_columns
 from meenvelope.post.notes import fit_notes, on_main_effects
 from meenvelope.post.parameters import information_criterion, selection_table
-from meenvelope.report import by_response, conclusion, covariances, variants
+from meenvelope.report import by_response, conclusion, covariances
 from meenvelope.report.summary import Summary
 from meenvelope.report.tables import coefficient_sections, format_pvalue, selection_section
 
@@ -42,7 +42,6 @@ def summarize(fitted: JointFit, alpha: float, title: str | None, terms: Names, r
         *coefficient_sections(frame, alpha, standard),
         selection_section(selection, u, criterion, _lr_sentence(analysis, u, selection)),
         *covariances.sections(fitted, shown),
-        *variants.sections(fitted, shown),
     ]
     notes = [
         *conclusion.notes(fitted, n_moved),
@@ -51,7 +50,6 @@ def summarize(fitted: JointFit, alpha: float, title: str | None, terms: Names, r
         *_on_dimension(analysis, u, selection),
         *_on_fit(analysis, u),
         *covariances.notes(fitted),
-        *variants.notes(fitted),
         *on_main_effects(fitted.design, rows, "estimated"),
         *fit_notes(fitted),
     ]

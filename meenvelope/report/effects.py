@@ -31,9 +31,8 @@ def _of_response(
     (means, plain, adjusted), arms, (estimate, interval) = frames, effects.means.compared[0].printed, headings
     sizes = means["std_err"] if is_ratio else pd.concat([means["std_err"], plain["std_err"]])
     mean, error = (format_alike(means[name], sizes) for name in ("coef", "std_err"))
-    value, low, high = (
-        format_alike(plain[name], plain["std_err"] if is_ratio else sizes) for name in ("coef", "ci_lower", "ci_upper")
-    )
+    sizes = plain["std_err"] if is_ratio else sizes
+    value, low, high = (format_alike(plain[name], sizes) for name in ("coef", "ci_lower", "ci_upper"))
     order = [effects.reference, *(i for i in effects.means.compared[0].natural if i != effects.reference)]
     columns: Columns = {}
     for i in order:
@@ -66,10 +65,8 @@ def effect_table(
     effects: Effects, adjustment: Adjustment, alpha: float, title: str | None, responses: Names, interaction: bool
 ) -> Summary:
     means, differences, fitted = effects.means, effects.differences, effects.means.fitted
-    frames = [
-        summary_frame(means, Adjustment(), alpha),
-        *(summary_frame(differences, one, alpha) for one in (adjustment.unadjusted, adjustment)),
-    ]
+    frames = [summary_frame(means, Adjustment(), alpha)]
+    frames += [summary_frame(differences, one, alpha) for one in (adjustment.unadjusted, adjustment)]
     chosen, on_choice = shared.shown_responses(fitted, responses, frames[1]["pvalue"])
     names, (n, disregarded) = [fitted.design.response_names[j] for j in chosen], tables.in_cells(means)
     are_ratios = [name in means.inverses for name in names]
@@ -85,11 +82,8 @@ def effect_table(
         if pvalues is not None:
             part["Interaction", "p"] = [format_pvalue(pvalues[j]), *[""] * (len(part) - 1)]
         outcome = shared.shown_name(means, name) + "; ratios" * (is_ratio and estimate == "Estimate")
-        parts.append(
-            part.set_axis(
-                pd.MultiIndex.from_product([[outcome], [visits[i] for i in order]]) if means.by else [outcome]
-            )
-        )
+        index = pd.MultiIndex.from_product([[outcome], [visits[i] for i in order]]) if means.by else [outcome]
+        parts.append(part.set_axis(index))
     cells = pd.concat(parts)
     if not shared.is_adjusted(differences, adjustment):
         cells = cells.drop(columns="Adj. p", level=1)

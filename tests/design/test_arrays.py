@@ -90,7 +90,7 @@ def test_encode_by_name_or_position():
     np.testing.assert_array_equal(rows.y, design.y[[9, 2]] * [np.nan, 1])
     assert rows.levels[0].group.tolist() == [2, -1] and rows.index.tolist() == [9, 2]
     single = design.encode([1, 50, 2])
-    assert single.x.tolist() == [[1, 50, 2]] and single.z is None and single.labels is None
+    assert single.x.tolist() == [[1, 50, 2]] and single.levels[0].z is None and single.levels[0].labels is None
     with pytest.raises(ValueError, match="exog has 2 columns, but the model was fitted with 3"):
         design.encode(np.ones((4, 2)))
     with pytest.raises(ValueError, match="needs exog_re="):

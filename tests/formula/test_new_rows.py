@@ -23,8 +23,8 @@ def design():
 def test_some_of_the_fitted_rows_give_their_fitted_values(design, convert):
     picked = [30, 3, 3, 17]
     rows = design.encode(convert(DATA.iloc[picked]), need_groups=True, need_responses=True)
-    for name in ("x", "z", "y", "group"):
-        np.testing.assert_allclose(getattr(rows, name), getattr(design, name)[picked], atol=1e-14)
+    for name, found in (("x", rows), ("z", rows.levels[0]), ("y", rows), ("group", rows.levels[0])):
+        np.testing.assert_allclose(getattr(found, name), getattr(design, name)[picked], atol=1e-14)
     assert rows.levels[0].labels.tolist() == [8, 1, 1, 5]
 
 

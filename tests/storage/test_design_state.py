@@ -39,8 +39,10 @@ def assert_identical(restored, design, data):
         assert getattr(restored, name) == getattr(design, name)
     np.testing.assert_array_equal(restored.imputed, design.imputed)
     rows, expected = (each.encode(data, need_responses=True) for each in (restored, design))
-    for name in ("x", "z", "y", "group"):
+    for name in ("x", "y"):
         np.testing.assert_array_equal(getattr(rows, name), getattr(expected, name))
+    for name in ("z", "group"):
+        np.testing.assert_array_equal(getattr(rows.levels[0], name), getattr(expected.levels[0], name))
     assert not restored.x.flags.writeable
 
 

@@ -95,9 +95,8 @@ def baselines(means: Estimates, given: Any) -> dict[str, float]:
     columns |= dict(zip(design.x_names, design.x.T))
     if given is None and BASELINE not in columns:
         return {}
-    wanted = [
-        chosen_names(name, list(columns), "covariate")[0] for name in by_response(means, given or BASELINE, "baseline")
-    ]
+    names = by_response(means, given or BASELINE, "baseline")
+    wanted = [chosen_names(name, list(columns), "covariate")[0] for name in names]
     distinct, found = list(dict.fromkeys(wanted)), {}
     values = np.column_stack([np.ones(len(design.x)), *(np.asarray(columns[name], dtype=float) for name in distinct)])
     totals = fitted.totals(sparse.csr_array(values)).toarray()
