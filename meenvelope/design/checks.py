@@ -15,15 +15,7 @@ from meenvelope._wording import count, listing, show
 from meenvelope.data.layout import MERGE_ROWS
 from meenvelope.data.limits import EACH_BY_ITSELF
 from meenvelope.data.sampling import scattered, spread_sample
-from meenvelope.design.rank import (
-    PREDICTOR_TOLERANCE,
-    RESPONSE_TOLERANCE,
-    Dependence,
-    constant_weights,
-    dependences,
-    normalise,
-    remove_subject_effects,
-)
+from meenvelope.design import rank
 
 _SAMPLE_ROWS = 4000
 _OWN_ROWS = " MultiMixedLM fits each response to its own rows, and marks what they cannot estimate."
@@ -43,7 +35,7 @@ class Columns:
     @cached_property
     def constant(self) -> Array | None:
         """Weights that combine the columns into a column of ones, if there are any."""
-        return constant_weights(self.values) if self.names else None
+        return rank.constant_weights(self.values) if self.names else None
 
     @cached_property
     def varying(self) -> Array:
@@ -54,18 +46,18 @@ class Columns:
     def normalised(self, rows: Array) -> tuple[Array, Array]:
         """Return the varying columns in these rows, centred if the constant is spanned, and their floors."""
         values = _submatrix(self.values, rows, self.varying)
-        return normalise(values, self.constant is not None, PREDICTOR_TOLERANCE)[:2]
+        return rank.normalise(values, self.constant is not None, rank.PREDICTOR_TOLERANCE)[:2]
 
     def take(self, columns: Array) -> "Columns":
         return Columns(self.values[:, columns], tuple(self.names[j] for j in columns))
 
-    def dependences(self) -> list[Dependence]:
+    def dependences(self) -> list[rank.Dependence]:
         """Each column that follows from earlier ones. Its weights say only which are involved, besides the constant."""
         for rows in (spread_sample(len(self.values)), np.arange(len(self.values))):
-            if not len(self.varying) or not (found := dependences(*self.normalised(rows))):
+            if not len(self.varying) or not (found := rank.dependences(*self.normalised(rows))):
                 return []
         spread = np.eye(len(self.names))[self.varying]
-        return [Dependence(int(self.varying[one.column]), one.weights @ spread) for one in found]
+        return [rank.Dependence(int(self.varying[one.column]), one.weights @ spread) for one in found]
 
 
 def _submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
@@ -127,9 +119,9 @@ class Checks:
     def _sample_of_all(self) -> Array:
         return self._sample(np.arange(len(self.group)))
 
-    def _collinear(self, columns: Columns, rows: Array) -> Dependence | None:
+    def _collinear(self, columns: Columns, rows: Array) -> rank.Dependence | None:
         for some in self._growing(rows):
-            found = dependences(*columns.normalised(some))
+            found = rank.dependences(*columns.normalised(some))
             if not found:
                 return None
         return found[0]
@@ -146,9 +138,8 @@ class Checks:
             raise CollinearError(
                 f"The {role} {names[0]!r} is constant ({value:g}){where}{collinear}. Remove it.{advice}"
             )
-        if columns.constant is not None and not dependences(
-            *normalise(_submatrix(columns.values, rows, involved), False, PREDICTOR_TOLERANCE)[:2]
-        ):
+        uncentred = rank.normalise(_submatrix(columns.values, rows, involved), False, rank.PREDICTOR_TOLERANCE)[:2]
+        if columns.constant is not None and not rank.dependences(*uncentred):
             # They add up to a constant, so the columns that make up the model's constant are involved too.
             others = [columns.names[j] for j in np.flatnonzero(columns.constant) if j not in involved]
             names = [name for name in others if name != "Intercept"] + names
@@ -172,15 +163,16 @@ class Checks:
         lead = int(within and centre and self.z.constant is None)
         k = lead + len(self.x.varying)
         matrix, floors = np.ones((len(rows), k + len(responses)), order="F"), np.empty(k + len(responses))
-        floors[:lead] = PREDICTOR_TOLERANCE * np.sqrt(len(rows))
+        floors[:lead] = rank.PREDICTOR_TOLERANCE * np.sqrt(len(rows))
         matrix[:, lead:k], floors[lead:k] = self.x.normalised(rows)
-        matrix[:, k:], floors[k:], _ = normalise(_submatrix(self.y.values, rows, responses), centre, RESPONSE_TOLERANCE)
+        y = _submatrix(self.y.values, rows, responses)
+        matrix[:, k:], floors[k:], _ = rank.normalise(y, centre, rank.RESPONSE_TOLERANCE)
         absorbed = int(centre)
         if within:
             z = self.z.normalised(rows)[0]
             z = z if self.z.constant is None else np.column_stack([np.ones(len(rows)), z])
-            absorbed = remove_subject_effects(matrix, z, self.group[rows])
-        found = dependences(matrix, floors)
+            absorbed = rank.remove_subject_effects(matrix, z, self.group[rows])
+        found = rank.dependences(matrix, floors)
         spare_rows = len(rows) - absorbed - k + sum(each.column < k for each in found)
         involved = next((each.columns for each in found if each.column >= k), [])
         predictors = [int(self.x.varying[j - lead]) for j in involved if lead <= j < k]
@@ -192,17 +184,14 @@ class Checks:
         if not result.responses:
             return
         if result.spare_rows < len(responses):
-            by_visit = ' For a variance at each visit, use residual="unstructured" with time=.' * (
-                len(self.z.names) > 1
-            )
+            advice = ' For a variance at each visit, use residual="unstructured" with time=.' * (len(self.z.names) > 1)
+            advice += f" {EACH_BY_ITSELF}" * (len(responses) > 1)
             spent = "the predictors and each subject's random terms" if self.mixed else "the predictors"
             raise ValueError(
                 f"There are too few rows to estimate the residual covariance of "
                 f"{listing(self.y.names[j] for j in responses)}: after {spent}, {count(len(rows), 'row')} "
                 f"leave {max(result.spare_rows, 0)} degrees of freedom, and it takes {len(responses)}. Use "
-                f"more data, or fewer responses or {'random ' if self.mixed else ''}terms.{by_visit}"
-                + f" {EACH_BY_ITSELF}"
-                * (len(responses) > 1)
+                f"more data, or fewer responses or {'random ' if self.mixed else ''}terms.{advice}"
             )
         raise ValueError(self._explain(result, rows))
 
@@ -228,8 +217,8 @@ class Checks:
         )
 
     def _constant_within_subjects(self, response: int, rows: Array) -> bool:
-        values, floors, _ = normalise(self.y.values[rows, response][:, None], True, RESPONSE_TOLERANCE)
-        remove_subject_effects(values, np.ones_like(values), self.group[rows])
+        values, floors, _ = rank.normalise(self.y.values[rows, response][:, None], True, rank.RESPONSE_TOLERANCE)
+        rank.remove_subject_effects(values, np.ones_like(values), self.group[rows])
         return bool(np.linalg.norm(values) <= floors[0])
 
     def _check_incomplete_responses(self) -> None:

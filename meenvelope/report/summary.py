@@ -15,11 +15,8 @@ import pandas as pd
 from meenvelope._arguments import check_choice, check_flag
 from meenvelope._docstrings import documented
 from meenvelope._replacing import replacing
-from meenvelope.report.formats import escaping, markup
+from meenvelope.report.formats import escaping, latex, markup
 from meenvelope.report.formats.content import STANDARD_ROW, Content, Section
-from meenvelope.report.formats.longtable import as_longtable
-from meenvelope.report.formats.markup import as_text
-from meenvelope.report.formats.tabulars import as_tabulars
 
 
 @documented
@@ -71,7 +68,7 @@ class Summary:
 
     def as_text(self) -> str:
         """Return plain text, at most 80 columns wide; a table of effects may take 120."""
-        return as_text(self._content, self._is_one_table)
+        return markup.as_text(self._content, self._is_one_table)
 
     def as_html(self, *, styled: bool = False) -> str:
         """Return HTML tables.
@@ -103,8 +100,8 @@ class Summary:
             Return a whole document.
         """
         if not (check_flag("standalone", standalone) or self._is_one_table) and caption is None and label is None:
-            return as_tabulars(self._content)
-        return as_longtable(self._captioned(caption), label, standalone)
+            return latex.as_tabulars(self._content)
+        return latex.as_longtable(self._captioned(caption), label, standalone)
 
     def _captioned(self, caption: str | None) -> Content:
         return self._content if caption is None else replace(self._content, title=escaping.one_line(caption))
@@ -137,7 +134,7 @@ class Summary:
         titled = copy.copy(self)
         titled._title = self._captioned(caption).title
         texts = {
-            ".tex": lambda: as_longtable(titled._content, label, False),
+            ".tex": lambda: latex.as_longtable(titled._content, label, False),
             ".html": lambda: markup.as_page(titled._content),
             ".md": titled.as_markdown,
             ".csv": titled.as_csv,

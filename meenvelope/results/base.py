@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
-from meenvelope._arguments import check_flag
+from meenvelope._arguments import check_choice, check_flag
 from meenvelope._docstrings import documented
 from meenvelope.fitting import frames
 from meenvelope.fitting.by_response.fit import ByResponseFit
 from meenvelope.fitting.joint.fit import JointFit
-from meenvelope.fitting.request import SUBJECT, Request
+from meenvelope.fitting.request import SUBJECT, Named, Request, depth_of
 from meenvelope.post import checks, coefficients
 from meenvelope.post.influence import deletions
 from meenvelope.post.labels import Labels, labelled
@@ -30,7 +30,7 @@ from meenvelope.report.means import estimates_summary
 from meenvelope.report.summary import Summary
 from meenvelope.results.hypotheses import Hypotheses
 from meenvelope.results.influence import InfluenceResults
-from meenvelope.results.level import LevelResults, depth_of_level
+from meenvelope.results.level import LevelResults
 from meenvelope.results.means import AnovaResults, MarginalMeans
 from meenvelope.results.shrunken import MultiEnvelopeResults
 from meenvelope.results.statsmodels_habits import refuse_statsmodels_attribute, refuse_statsmodels_helper
@@ -230,7 +230,11 @@ class Results(Hypotheses, Generic[Model, Kind]):
     # Random effects
 
     def _depth(self, level: str | LevelResults) -> int:
-        return depth_of_level(self._fitted.design, level)
+        """How many of the innermost levels the argument `level` leaves out."""
+        if not isinstance(level, LevelResults):
+            return depth_of(self._fitted.design, level)
+        names = [one.name for one in self._fitted.design.levels]
+        return Named(names.index(check_choice("level", level._fitted.design.levels[level._depth].name, names)))
 
     @property
     def random_effects(self) -> pd.DataFrame:

@@ -4,10 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from meenvelope._arguments import check_choice
-from meenvelope.design import Design
 from meenvelope.fitting.protocol import Fit
-from meenvelope.fitting.request import Named, depth_of
 from meenvelope.post import variances
 
 
@@ -43,11 +40,3 @@ class LevelResults:
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
         """For each cluster, the conditional covariance, taking the parameters as known."""
         return self._fitted.random_effects_cov(self._depth)
-
-
-def depth_of_level(design: Design, level: str | LevelResults) -> int:
-    """How many of the innermost levels the argument `level` leaves out."""
-    if not isinstance(level, LevelResults):
-        return depth_of(design, level)
-    names, name = [one.name for one in design.levels], level._fitted.design.levels[level._depth].name
-    return Named(names.index(check_choice("level", name, names)))

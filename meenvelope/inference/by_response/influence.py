@@ -47,9 +47,8 @@ class Influence:
     @classmethod
     def joined(cls, parts: Sequence["Influence"], places: Sequence[Array], count: int) -> "Influence":
         """A response that no part has gets zeros."""
-        covariance, df, pulls = (
-            np.zeros((count, *one.shape[1:])) for one in (parts[0].covariance, parts[0].df, parts[0].pulls)
-        )
+        first = parts[0]
+        covariance, df, pulls = (np.zeros((count, *one.shape[1:])) for one in (first.covariance, first.df, first.pulls))
         whole = cls(covariance, df, pulls, np.sum([part.shares for part in parts], axis=0))
         for part, own in zip(parts, places):
             whole.covariance[own], whole.df[own], whole.pulls[own] = part.covariance, part.df, part.pulls

@@ -4,7 +4,7 @@ from datetime import datetime, timezone
 from typing import Any
 
 from meenvelope.report.formats.content import Content, TablePart, aligned, blocks, merged, runs
-from meenvelope.report.formats.tabulars import text_width
+from meenvelope.report.formats.latex import text_width
 
 try:
     import docx

@@ -115,15 +115,11 @@ def one_response(
     if lines and variables.all[lines[0].name].codes is None:
         raise ValueError(f"by must name a factor, and {by!r} is a numeric covariate.")
     table = fits.for_each_response(means.rows)
-    estimate, half = (
-        table.estimate[:, chosen[0]],
-        critical_value(alpha, table.df[:, chosen[0]]) * table.std_err[:, chosen[0]],
-    )
+    estimate, errors, df = (one[:, chosen[0]] for one in (table.estimate, table.std_err, table.df))
+    half = critical_value(alpha, df) * errors
     is_numeric = is_curve or column.dtype.kind in "iuf"
     seen, ticks = (_places(one, axis, is_numeric) for one in (column, pd.Series(axis.levels)))
-    colours = (
-        _places(variables.all[lines[0].name].column.iloc[rows], lines[0], False) if lines else np.zeros(len(rows), int)
-    )
+    colours = _places(variables.all[lines[0].name].column.iloc[rows], lines[0], False) if lines else 0
     figure, (panel,) = panels(ax, size=(6, 4))
     points = pd.DataFrame({"x": seen, "y": chunk.y[0, places], "subject": chunk.group[places], "colour": colours})
     for (colour, _), own in points.sort_values("x", kind="stable").groupby(["colour", "subject"]):
@@ -131,15 +127,12 @@ def one_response(
     order = np.argsort(ticks)
     for colour, i in enumerate(lines[0].natural if lines else [0]):
         middle, reach = (one.reshape(-1, len(ticks))[i, order] for one in (estimate, half))
-        style: dict[str, Any] = {
-            "color": f"C{colour % 10}",
-            "label": " " + label(lines[0].printed[i], 20) if lines else None,
-        }
+        name = " " + label(lines[0].printed[i], 20) if lines else None
+        style: dict[str, Any] = {"color": f"C{colour % 10}", "label": name}
         if is_curve:
             panel.plot(ticks[order], middle, linewidth=2, **style)
-            panel.fill_between(
-                ticks[order], middle - reach, middle + reach, color=style["color"], alpha=0.2, linewidth=0
-            )
+            low, high = middle - reach, middle + reach
+            panel.fill_between(ticks[order], low, high, color=style["color"], alpha=0.2, linewidth=0)
         else:
             panel.errorbar(ticks[order], middle, reach, fmt="o-", linewidth=2, capsize=3, zorder=3, **style)
     if not is_curve:
