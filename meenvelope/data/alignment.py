@@ -5,10 +5,11 @@ there are no labels, and position only where there is no index. Labels that cont
 """
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,9 @@ from meenvelope._wording import count, listing, show
 from meenvelope.data.cleaning import clean_column, is_text
 from meenvelope.data.labels import factorize, match_spellings
 from meenvelope.data.text import plain_name
+
+if TYPE_CHECKING:
+    from meenvelope.data.table import Table
 
 _SAVED_INDEX = re.compile(r"Unnamed: 0|index|X|")  # as pandas, R and Polars name it
 _ID_NAME = re.compile(
@@ -29,28 +33,12 @@ _FEWEST_LABELS = 8  # distinct ones: a score may well have fewer as often as a c
 _ABSENT, _REPEATED = -1, -2
 
 
-class Labelled(Protocol):
-    """What is needed of a `Table`. Its first `width` names are columns, and the others index levels."""
-
-    index: pd.Index
-    names: list[str]
-    width: int
-    used: Collection[str]  # the names of the model's variables
-
-    def column_at(self, position: int) -> pd.Series: ...
-    def kinds(self) -> list[str]: ...
-
-
 class Match(NamedTuple):
     rows: Array  # (N,) the input's row for each of the data's
     length: int  # of the input
     by_labels: bool = False
     id_columns: tuple[int, ...] = ()  # of the input; they hold no values
     notes: tuple[str, ...] = ()
-
-    @property
-    def is_reordered(self) -> bool:
-        return self.length == len(self.rows) and bool((np.diff(self.rows) < 0).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +155,7 @@ def _levels(index: pd.Index) -> list[_Field]:
     return [_Field(pd.Series(index.get_level_values(i)), name) for i, name in enumerate(names)]
 
 
-def _column(table: Labelled, position: int) -> _Field:
+def _column(table: "Table", position: int) -> _Field:
     return _Field(table.column_at(position), table.names[position], position if position < table.width else None)
 
 
@@ -179,7 +167,7 @@ def _index_key(given: pd.Index, wanted: pd.Index) -> _Key:
     return _Key(list(zip(_levels(given), _levels(wanted))))
 
 
-def _shared_fields(given: Labelled, data: Labelled) -> list[tuple[_Field, _Field]]:
+def _shared_fields(given: "Table", data: "Table") -> list[tuple[_Field, _Field]]:
     """Labels that both have under one name, in any case, or that are the model's variables; the likeliest ids first."""
     exact = {name: i for i, name in enumerate(data.names)}
     loose = {plain_name(name).casefold(): i for name, i in exact.items()}
@@ -208,30 +196,26 @@ def _shared_fields(given: Labelled, data: Labelled) -> list[tuple[_Field, _Field
     return sorted(pairs, key=lambda pair: (not pair[0].is_id, pair[0].is_variable))
 
 
-def label_columns(annotations: Labelled, data: Labelled) -> list[int]:
+def label_columns(annotations: "Table", data: "Table") -> list[int]:
     """Those that may tell the rows apart, alone or together. The others may have been recoded in the data."""
     unique = [i for i in range(annotations.width) if annotations.column_at(i).is_unique]
     found = (pair[0].column for pair in _shared_fields(annotations, data) if _Key([pair]).has_same_labels)
     return unique + [i for i in found if i is not None and i not in unique]
 
 
-def _keys_by_value(given: Labelled, data: Labelled) -> Iterator[_Key]:
+def _keys_by_value(given: "Table", data: "Table") -> Iterator[_Key]:
     """Labels that the input has in its index, or its first or last column, and the data under any name."""
     ends = [_column(given, i) for i in {0, given.width - 1} if given.width > 1]
     own = [one for one in ends if one.may_label and (one.is_id or one.raw.is_unique)]
     is_counted = _is_numbered(given.index) and 0 in given.index
     own += _levels(given.index) * (given.index.nlevels == 1 and not is_counted)
     others = set(given.names[: given.width]) - {one.name for one in own if one.is_id}
-    columns = (
-        _column(data, i) for i in range(min(data.width, _MOST_SEARCHED) * bool(own)) if data.names[i] not in others
-    )
-    for theirs in (*_levels(data.index), *columns):
+    searched = (i for i in range(min(data.width, _MOST_SEARCHED)) if own and data.names[i] not in others)
+    for theirs in (*_levels(data.index), *(_column(data, i) for i in searched)):
         for one in own:
-            try:
+            with suppress(TypeError, ValueError, NotImplementedError):  # a column that no model uses may hold anything
                 if (one.column, theirs.column) != (None, None) and (key := _Key([(one, theirs)])).is_likely:
                     yield key
-            except (TypeError, ValueError, NotImplementedError):  # a column that no model uses may hold anything
-                continue
 
 
 def _refuse_conflicts(key: _Key, others: list[_Key], argument: str) -> None:
@@ -260,7 +244,7 @@ def by_position(length: int, n_rows: int, argument: str, unit: str = "row") -> M
     return Match(np.arange(n_rows), length)
 
 
-def _keys(given: Labelled, data: Labelled, by_index: _Key) -> tuple[list[_Key], list[_Key], list[_Key]]:
+def _keys(given: "Table", data: "Table", by_index: _Key) -> tuple[list[_Key], list[_Key], list[_Key]]:
     """The labels that tell the rows apart; those that do not, but must agree; and small numbers that might."""
     shared = _shared_fields(given, data)
     if by_index.is_complete and given.index.nlevels == 1:  # its name may mean something else in the data
@@ -271,11 +255,8 @@ def _keys(given: Labelled, data: Labelled, by_index: _Key) -> tuple[list[_Key], 
     checks = [key for pair in shared if (key := _Key([pair])).pairs[0][0].is_id or key.is_likely]
     is_index_spent = any(own.column is None for key in keys for own, _ in key.pairs)
     is_numbered = _is_numbered(given.index) or _is_numbered(data.index)
-    if (
-        by_index.is_complete
-        and not is_index_spent
-        and not (is_numbered and (keys or by_index.pairs[0][0].is_numbering))
-    ):
+    is_mere_numbering = is_numbered and (keys or by_index.pairs[0][0].is_numbering)
+    if by_index.is_complete and not is_index_spent and not is_mere_numbering:
         keys.append(by_index)
     if keys:
         return keys, checks, []
@@ -284,7 +265,7 @@ def _keys(given: Labelled, data: Labelled, by_index: _Key) -> tuple[list[_Key], 
     return [key for key in keys if key.is_complete] or keys, checks, [] if keys else found
 
 
-def match_rows(given: Labelled, data: Labelled, argument: str, has_index: bool = True) -> Match:
+def match_rows(given: "Table", data: "Table", argument: str, has_index: bool = True) -> Match:
     """Find the input's row for each of the data's. It may have more, unless it is a table and both are numbered."""
     index, n_rows = given.index, len(data.index)
     by_index = _index_key(index, data.index if has_index else pd.RangeIndex(n_rows))
@@ -306,17 +287,16 @@ def match_rows(given: Labelled, data: Labelled, argument: str, has_index: bool =
     ids = [own for one in keys + checks for own, _ in one.pairs if own.is_id and (keys or own.numbers is not None)]
     ids += [own for own, _ in key.pairs if key.pairs[0][0].is_id or not np.array_equal(key.rows, by_index.rows)]
     columns = {own.column: own.name for own in ids if own.column is not None}
-    match = Match(key.rows, len(index), bool(keys), tuple(columns))
+    notes = []
     if columns or (key.place(1) != "index" and key.pairs[0][0].is_id):
         left_out = f" As labels, these are not fitted: {listing(columns.values(), 4)}." * bool(columns)
-        return match._replace(notes=(f"The rows of {argument} are matched by {key.describe()}.{left_out}",))
-    if not keys and (_is_default(index) or _is_default(data.index)) and (np.diff(key.rows) < 0).any():
-        note = (
+        notes.append(f"The rows of {argument} are matched by {key.describe()}.{left_out}")
+    elif not keys and (_is_default(index) or _is_default(data.index)) and (np.diff(key.rows) < 0).any():
+        notes.append(
             f"The rows of {argument} are matched by the row numbers in its index and the data's, which are in "
             "different orders. If either was renumbered after sorting, index both by the samples' labels."
         )
-        return match._replace(notes=(note,))
-    return match
+    return Match(key.rows, len(index), bool(keys), tuple(columns), tuple(notes))
 
 
 def two_orders(argument: str, one: str, other: str) -> str:

@@ -68,16 +68,10 @@ def note_on_lone_levels(name: str, codes: Array, levels: pd.Index, group: Array)
 
 def note_on_lone_indicator(name: str, values: Array, group: Array) -> list[str]:
     """Treat (N,) numbers that are all 0 or 1 as the two levels that they stand for."""
-    sample = spread_sample(len(values))
-    is_one = values[sample] == 1
-    if not (is_one | (values[sample] == 0)).all():
+    is_binary = all(np.isin(values[rows], (0, 1)).all() for rows in (spread_sample(len(values)), slice(None)))
+    if not is_binary or not np.ptp(values):
         return []
-    if all(len(np.unique(group[sample][side])) > 1 for side in (is_one, ~is_one)):
-        return []
-    is_one = values == 1
-    if is_one.all() or not is_one.any() or not (is_one | (values == 0)).all():
-        return []
-    return note_on_lone_levels(name, is_one.astype(np.intp), pd.Index([0, 1]), group)
+    return note_on_lone_levels(name, values.astype(np.intp), pd.Index([0, 1]), group)
 
 
 def kinds_of_response(y: Array) -> Array:
@@ -95,12 +89,8 @@ def kinds_of_response(y: Array) -> Array:
     nearest = np.fmin.reduce(np.where(y == 0, np.nan, np.abs(y)), axis=1)
     others = high - low - nearest  # the range of the values other than 0, if that lies at one end
     is_apart = ((low == 0) | (high == 0)) & (nearest > others / 2) & (others > is_whole * _LARGEST_SCORE)
-    found = [
-        is_whole & (high == 1),
-        is_apart,
-        is_whole & (low == 0) & (skewness > _SKEWED),
-        is_whole & (high > _LARGEST_SCORE),
-    ]
+    is_binary, is_count = is_whole & (high == 1), is_whole & (low == 0) & (skewness > _SKEWED)
+    found = is_binary, is_apart, is_count, is_whole & (high > _LARGEST_SCORE)
     kinds[chosen] = np.select(found, [BINARY, ZEROS, COUNTS, WHOLE])
     return kinds
 
@@ -113,23 +103,14 @@ def are_counts(kinds: Array) -> Array:
 
 def notes_on_kinds(kinds: Array, names: Sequence[str]) -> list[str]:
     remarks = (
-        (
-            kinds == BINARY,
-            "The only values of {} are 0 and 1, and the model takes normal errors. For a logistic model, use "
-            "statsmodels' GEE or BinomialBayesMixedGLM.",
-        ),
-        (
-            are_counts(kinds),
-            "The values of {} look like raw counts, and the model takes normal errors of one variance. Normalise "
-            "them for each sample's total, if it has one, and take logs; or use statsmodels' GEE or "
-            "PoissonBayesMixedGLM.",
-        ),
-        (
-            kinds == ZEROS,
-            "The zeros of {} lie far from the other values. If 0 stands for a missing value, use .replace(0, np.nan).",
-        ),
+        "The only values of {} are 0 and 1, and the model takes normal errors. For a logistic model, use "
+        "statsmodels' GEE or BinomialBayesMixedGLM.",
+        "The values of {} look like raw counts, and the model takes normal errors of one variance. Normalise them for "
+        "each sample's total, if it has one, and take logs; or use statsmodels' GEE or PoissonBayesMixedGLM.",
+        "The zeros of {} lie far from the other values. If 0 stands for a missing value, use .replace(0, np.nan).",
     )
-    return [text.format(listing(np.array(names)[has], 3)) for has, text in remarks if has.any()]
+    marks = kinds == BINARY, are_counts(kinds), kinds == ZEROS
+    return [text.format(listing(np.array(names)[has], 3)) for has, text in zip(marks, remarks) if has.any()]
 
 
 def note_on_failed_rows(y: Array, index: pd.Index) -> list[str]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Container, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -45,16 +46,10 @@ def _candidates(table: Table, positions: Array, used: Container[str]) -> Iterato
     for i, (name, kind) in enumerate(zip(table.names, table.kinds())):
         is_numbered = kind in "iu" and _USUAL_NAME.fullmatch(name)
         if name not in used and (kind in "OSU" or is_numbered or _STANDARD_NAME.fullmatch(name)):
-            try:
+            with suppress(TypeError, ValueError, NotImplementedError):  # an unused column may hold anything
                 codes, levels = factorize(table.column_at(i).iloc[positions])
-            except (
-                TypeError,
-                ValueError,
-                NotImplementedError,
-            ):  # a column that the model does not use may hold anything
-                continue
-            if 1 < len(levels) <= len(positions) / 2:
-                yield name, codes, levels
+                if 1 < len(levels) <= len(positions) / 2:
+                    yield name, codes, levels
 
 
 def find_stacking(
@@ -78,9 +73,8 @@ def find_stacking(
         if not varies.any() or (not is_named and _are_visits(levels, codes, y[rows])):
             continue
         if owner is not None:
-            found += _within_responses(
-                name, is_named, codes, owner[rows], varies.to_numpy()[visits], table.index[positions[rows]]
-            )
+            index = table.index[positions[rows]]
+            found += _within_responses(name, is_named, codes, owner[rows], varies.to_numpy()[visits], index)
         elif varies.mean() > 0.5:
             departures = y[rows] - pd.Series(y[rows]).groupby(visits).transform("mean")
             is_apart = departures.groupby(codes).transform("mean").var() > _APART * departures.var()

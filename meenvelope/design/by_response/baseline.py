@@ -25,9 +25,8 @@ def rows_at(time: pd.Series, baseline: Any, must_exist: bool = True) -> Array:
     if not pd.api.types.is_scalar(baseline) and not isinstance(baseline, pd.Period):
         raise TypeError(f"baseline must be one value of time, such as 0 or 'Baseline', not {show(baseline)}.")
     codes, times = factorize(time)
-    (place,) = match_labels(
-        pd.Index(clean_column(pd.Series([baseline], dtype=getattr(time.dtype, "freq", None) and time.dtype))), times
-    )
+    wanted = pd.Series([baseline], dtype=getattr(time.dtype, "freq", None) and time.dtype)
+    (place,) = match_labels(pd.Index(clean_column(wanted)), times)
     if place < 0 and must_exist:
         raise ValueError(
             f"No row has {time.name or 'time'} = {show(baseline)}, the time that baseline= names. The times are "

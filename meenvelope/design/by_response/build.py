@@ -36,9 +36,8 @@ _INDEPENDENT = (
 
 def _has_subjects(right: str, options: dict[str, Any]) -> bool:
     bars = parse(f"y ~ {right}", "0" if options["re_formula"] is None else options["re_formula"], True).bars
-    return any(bar.terms for bar in bars) or any(
-        options[key] is not None for key in ("groups", "residual", "residual_by")
-    )
+    is_grouped = any(options[key] is not None for key in ("groups", "residual", "residual_by"))
+    return is_grouped or any(bar.terms for bar in bars)
 
 
 def _names_in(right: str, options: dict[str, Any]) -> set[str]:
@@ -51,11 +50,8 @@ def _names_in(right: str, options: dict[str, Any]) -> set[str]:
 def _check_uses(design: ByResponseDesign, columns: Mapping[str, tuple[str, ...]]) -> None:
     """`columns` are those that each response is made from."""
     encoder, rows = design.encoder, design.rows
-    used = {
-        *encoder.columns,
-        *(name for level in rows.levels for name in level.columns),
-        *rows.sources.columns.values(),
-    }
+    ids = [name for level in rows.levels for name in level.columns]
+    used = {*encoder.columns, *ids, *rows.sources.columns.values()}
     if both := [name for name, own in columns.items() if len(own) == 1 and own[0] in used]:
         raise ValueError(f"The response {both[0]!r} is also a predictor, an id, the time or the weights. Leave it out.")
     if encoder.strata is None:
@@ -63,7 +59,7 @@ def _check_uses(design: ByResponseDesign, columns: Mapping[str, tuple[str, ...]]
     formula = parse(encoder.formula, encoder.re_formula, encoder.mixed)
     scope = Scope(Table(pd.DataFrame(columns=list(encoder.columns))), encoder.variables)
     predictors = columns_of({code: scope.compile(code) for code in formula.predictors}, formula.predictors)
-    if encoder.strata in (*predictors, *(name for level in rows.levels for name in level.columns)):
+    if encoder.strata in (*predictors, *ids):
         raise ValueError(f"Each level of {encoder.strata!r} has a model of its own. Remove it from the formula.")
     if relative := encoder.depending_on_other_rows:
         raise ValueError(
@@ -103,12 +99,8 @@ def design_by_response(
     selected, weights = table.select(subset), options["weights"]
     by_cell = response_by is None and has_weight_for_each_cell(weights)
     mixed = _has_subjects(right, options)
-    options = options | {
-        "mixed": mixed,
-        "re_formula": options["re_formula"] if mixed else None,
-        "envelope": None,
-        "weights": None if by_cell else weights,
-    }
+    options = options | {"mixed": mixed, "envelope": None, "weights": None if by_cell else weights}
+    options["re_formula"] = options["re_formula"] if mixed else None
     builder = Builder(formula, right, table, selected, baseline, options)
     scope, columns = Scope(table, options["variables"]), dict[str, tuple[str, ...]]()
     notes, doubts = [] if mixed else [_INDEPENDENT], list[str]()

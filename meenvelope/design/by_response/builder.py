@@ -1,5 +1,6 @@
 """The rows of a `ByResponseDesign`, from responses and weights that have been read."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -53,10 +54,9 @@ class Builder:
             text = text.replace(f" ({hidden})", "").replace(f"the response {hidden}", "any response")
             return text.replace(hidden, "a response")
 
+        options: dict[str, Any] = self.options | changes | {"subset": None, "separate": True, "response_by": by}
         try:
-            design, kept = design_and_rows(
-                f"{left} ~ {self.right}", table, subset=None, separate=True, response_by=by, **self.options | changes
-            )
+            design, kept = design_and_rows(f"{left} ~ {self.right}", table, **options)
         except ValueError as error:
             error.args = (told(str(error)),)
             raise
@@ -74,14 +74,11 @@ class Builder:
             raise ValueError("baseline= is each subject's own, so it needs the subjects: pass groups='id'.")
         terms = subject_terms(formula, groups, re_formula, self.options["residual"], False, self.table)
         grouping = read_grouping(parse(f"y ~ {self.right}", terms, True), groups, self.table, self.selected)
-        timeline = Timeline.of(
-            self.table.lookup(time, "time").iloc[self.selected], self.baseline, grouping, owner, groups is not None
-        )
+        times = self.table.lookup(time, "time").iloc[self.selected]
+        timeline = Timeline.of(times, self.baseline, grouping, owner, groups is not None)
         if not self._baseline_terms:
-            warn(
-                f"The formula does not use {BASELINE!r}, so baseline= only leaves out the rows at that time.",
-                DataWarning,
-            )
+            doubt = f"The formula does not use {BASELINE!r}, so baseline= only leaves out the rows at that time."
+            warn(doubt, DataWarning)
         return timeline
 
     @cached_property
@@ -145,9 +142,8 @@ class Builder:
         """From stacked values, each of the selected row `source`. Also which of them are fitted."""
         own, later = timeline.baselines(y, owner, source), np.flatnonzero(~timeline.is_first[source])
         extra = {name: values[later] for name, values in {**extra, BASELINE: own}.items()}
-        rows, kept = self.rows(
-            left, DerivedTable(self.table, self.selected[source[later]], extra), by, later, **changes
-        )
+        table = DerivedTable(self.table, self.selected[source[later]], extra)
+        rows, kept = self.rows(left, table, by, later, **changes)
         seen = later[~np.isnan(y[later])]
         lacks = np.isnan(own[seen]) & any(BASELINE in one.required for one in self._baseline_terms)
         rows = timeline.noted(rows, source[seen[~lacks]], source[seen[lacks]], source[kept])
@@ -217,9 +213,7 @@ class Builder:
         )
         distinct, places = np.unique(source[kept], return_inverse=True)
         cells = StackedCells(y.names, owner[kept], places, self.table.index[self.selected[distinct]])
-        notes = [
-            one.replace(" rows:", " values:", 1) if one.startswith("Dropped") else one for one in design.rows.notes
-        ]
+        notes = (re.sub(r"^(Dropped .*?) rows:", r"\1 values:", one) for one in design.rows.notes)
         columns = {key: one for key, one in design.rows.sources.columns.items() if one != weight}
         rows = replace(design.rows, notes=tuple(notes), sources=replace(design.rows.sources, columns=columns))
         return replace(design, rows=rows, cells=cells)

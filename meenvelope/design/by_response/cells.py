@@ -66,15 +66,11 @@ class ResponseChunk:
     weight_columns: Array | None = None  # (B,) where new rows have each response's weights; empty if nowhere
 
     def take(self, chosen: Array) -> "ResponseChunk":
-        def own(values: Array) -> Array:
-            return values[chosen] if len(values) > 1 else values
-
-        weights = None if self.weights is None else own(self.weights)
+        rows = self.rows[chosen] if len(self.rows) > 1 else self.rows
+        weights = self.weights if self.weights is None or len(self.weights) == 1 else self.weights[chosen]
         names = None if self.weight_columns is None else self.weight_columns[chosen]
-        columns = self.own and self.own.take(chosen)
-        return ResponseChunk(
-            self.responses[chosen], own(self.rows), self.y[chosen], weights, self.group, columns, names
-        )
+        own = self.own and self.own.take(chosen)
+        return ResponseChunk(self.responses[chosen], rows, self.y[chosen], weights, self.group, own, names)
 
     def x(self, design: Design) -> Array:
         """(B, M, K) predictors."""
@@ -117,9 +113,7 @@ class WideCells:
     @classmethod
     def of(cls, y: WideMatrix, weights: WideMatrix | None) -> "WideCells":
         on_disk = isinstance(y.values, np.memmap)
-        parts = [
-            (np.packbits(~np.isnan(one), axis=1), checksums(one) if on_disk else np.zeros(0)) for _, one in y.pieces()
-        ]
+        parts = ((np.packbits(~np.isnan(one), axis=1), checksums(one) if on_disk else []) for _, one in y.pieces())
         seen, sums = map(np.concatenate, zip(*parts))
         return cls(y, weights, seen, sums if on_disk else None)
 
@@ -233,10 +227,8 @@ class StackedCells:
         sizes = np.zeros(len(level.labels), dtype=np.intp)
         np.maximum.at(sizes, group, turn + 1)
         places = owner, (np.cumsum(sizes) - sizes)[group] + turn
-        table, y = (
-            np.zeros((len(responses), sizes.sum()), dtype=np.intp),
-            np.full((len(responses), sizes.sum()), np.nan),
-        )
+        y = np.full((len(responses), sizes.sum()), np.nan)
+        table = np.zeros(y.shape, dtype=np.intp)
         table[places], y[places] = rows, design.y[rows, 0]
         weights = None if design.weights is None else design.weights[table]
         names = None if self.weight_columns is None else self.weight_columns[responses]

@@ -88,10 +88,8 @@ def own_rows(chunk: ResponseChunk, i: int) -> tuple[Array, Array]:
 def own_residual(residual: Residual) -> Residual | None:
     """Without the variants that have no rows, nor such visits if their positions mean nothing."""
     if residual.form.time == "label" and residual.visits is not None:
-        places = residual.places
-        residual = replace(
-            residual, visit=np.searchsorted(places, residual.visit).astype(float), visits=residual.visits[places]
-        )
+        places, visit = np.unique(residual.visit, return_inverse=True)
+        residual = replace(residual, visit=visit.astype(float), visits=residual.visits[places.astype(np.intp)])
     if residual.variants is None:
         return residual
     seen, codes = np.unique(residual.variant, return_inverse=True)

@@ -205,10 +205,8 @@ def read_columns(given: Any, table: Table, selected: Array) -> WideMatrix:
     elif not (names := [given] if isinstance(given, str) else [str(name) for name in given]):
         raise ValueError("responses lists no column.")
     positions = [table.position(name) for name in names]
-    if len(set(names)) < len(names):
-        raise ValueError(
-            f"responses lists {listing(pd.Index(names)[pd.Index(names).duplicated()], 1)} twice. Remove one."
-        )
+    if len(repeated := pd.Index(names)[pd.Index(names).duplicated()]):
+        raise ValueError(f"responses lists {listing(repeated, 1)} twice. Remove one.")
     return WideMatrix(as_numbers(table.columns_at(positions), names, "A response", selected), selected, tuple(names))
 
 

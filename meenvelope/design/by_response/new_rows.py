@@ -66,9 +66,8 @@ class NewTable:
     def _values(self, j: int, rows: Array) -> Array:
         """Of response j; NaN if the table lacks it."""
         design, name = self._design, self._design.cells.names[j]
-        code = (
-            design.encoder.training.formula.responses[0] if design.is_long else design.codes.get(name, f"Q({name!r})")
-        )
+        responses = design.encoder.training.formula.responses
+        code = responses[0] if design.is_long else design.codes.get(name, f"Q({name!r})")
         scope = Scope(self.table, with_imports(design.encoder.variables))
         try:
             scope.compile(code)

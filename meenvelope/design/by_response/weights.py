@@ -53,10 +53,8 @@ def read_weights(
     """A column for each response: by name if both have names, else by position. `sources` lie behind each."""
     names, beside = responses.matrix.names, responses.match
     if isinstance(given, Mapping):
-        columns = pd.DataFrame(
-            {key: table.lookup(one, "weights").to_numpy() for key, one in given.items()}, table.index
-        )
-        keys = unique_names(map(str, given))
+        vectors = {key: table.lookup(one, "weights").to_numpy() for key, one in given.items()}
+        columns, keys = pd.DataFrame(vectors, table.index), unique_names(map(str, given))
         found = Reading(WideMatrix(as_numbers(columns, keys, "A weight", selected), selected, keys))
     else:
         found = read_matrix(given, table, selected, "weights", beside)
@@ -79,9 +77,8 @@ def weight_columns(given: Any, responses: Reading, sources: Mapping[str, tuple[s
 
 def doubts_about_weights(weights: Any, responses: Reading) -> list[str]:
     """A plain vector goes with the data's rows, as `groups` does, but it may have come with the responses."""
-    vectors = (
-        weights.values() if isinstance(weights, Mapping) else [] if has_weight_for_each_cell(weights) else [weights]
-    )
-    if responses.match is None or not responses.match.is_reordered or not any(map(lacks_labels, vectors)):
+    match, given = responses.match, weights.values() if isinstance(weights, Mapping) else [weights]
+    is_reordered = match is not None and match.length == len(match.rows) and (np.diff(match.rows) < 0).any()
+    if not is_reordered or not any(lacks_labels(one) and not has_weight_for_each_cell(one) for one in given):
         return []
     return [f"{two_orders('weights', 'the responses', 'the data')} They are taken in the data's order."]

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,10 +53,8 @@ class Grouping:
     def _known_codes(self, factor: Factor) -> Array:
         """Those of one column if they tell as much: an id that no two sites share needs no site beside it."""
         codes = self._codes(factor)
-        alone = (self._coded[name][0] for name in factor.ids)
-        return next(
-            (one for one in alone if len(np.unique(one[codes >= 0])) == len(np.unique(codes[codes >= 0]))), codes
-        )
+        known, alone = codes >= 0, (self._coded[name][0] for name in factor.ids)
+        return next((one for one in alone if len(np.unique(one[known])) == len(np.unique(codes[known]))), codes)
 
     @property
     def subjects(self) -> Array | None:
@@ -242,9 +241,7 @@ def _only_column_of(ids: pd.Series, table: Table) -> str | None:
     found = []
     for position, name in enumerate(table.names):
         column = table.column_at(position)
-        try:
+        with suppress(TypeError, ValueError):  # a column that the model does not use may hold anything
             if same_values(ids.iloc[:20], column.iloc[:20]) and same_values(ids, column):
                 found.append(name)
-        except (TypeError, ValueError):  # a column that the model does not use may hold anything
-            continue
     return found[0] if len(found) == 1 else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,7 +29,7 @@ def plan(design: ByResponseDesign, solver: Solver, wanted: Array) -> list[Array]
 
 
 @dataclass(frozen=True)
-class _Jobs(Sequence[Job]):
+class Jobs(Sequence[Job]):
     """A block's values are read only when it is run, or sent to a worker."""
 
     design: ByResponseDesign
@@ -41,42 +42,26 @@ class _Jobs(Sequence[Job]):
 
     def __getitem__(self, place: Any) -> Any:
         if isinstance(place, slice):
-            return _Jobs(self.design, self.solution, self.blocks[place], self.argument)
+            return Jobs(self.design, self.solution, self.blocks[place], self.argument)
         block = self.blocks[place]
         return self.design.chunk(block), self.solution and self.solution.take(block), self.argument(block)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)
 
+    def run(self, solver: Solver, work: Callable[[Block, Any], Outcome] | None, n_jobs: int | None) -> list[Outcome]:
+        """Without any `work`, the blocks are solved."""
+        return run_tasks(partial(_do, solver, work), self, n_jobs, "blocks of responses")
 
-@dataclass(frozen=True)
-class _Work:
-    solver: Solver
-    work: Callable[[Block, Any], Any] | None
 
-    def __call__(self, job: Job) -> Any:
-        chunk, solution, argument = job
-        if self.work is None or solution is None:
-            return self.solver.solve(chunk)
-        return self.work(Block(self.solver, chunk, solution), argument)
+def _do(solver: Solver, work: Callable[[Block, Any], Any] | None, job: Job) -> Any:
+    chunk, solution, argument = job
+    return solver.solve(chunk) if work is None or solution is None else work(Block(solver, chunk, solution), argument)
 
 
 def solve(design: ByResponseDesign, solver: Solver, n_jobs: int | None) -> Solution:
     blocks = plan(design, solver, np.ones(len(design.cells.names), dtype=bool))
-    parts = run_tasks(_Work(solver, None), _Jobs(design, None, blocks, len), n_jobs, "blocks of responses")
+    parts: list[Solution] = Jobs(design, None, blocks, len).run(solver, None, n_jobs)
     solution = Solution.joined(parts, np.concatenate(blocks))
     solution.reason[list(design.emptied)] = design.why_emptied
     return solution
-
-
-def run(
-    design: ByResponseDesign,
-    solution: Solution,
-    solver: Solver,
-    n_jobs: int | None,
-    blocks: list[Array],
-    work: Callable[[Block, Any], Outcome],
-    argument: Callable[[Array], Any],
-) -> list[Outcome]:
-    """`work` on each fitted block, and on the `argument` for its responses."""
-    return run_tasks(_Work(solver, work), _Jobs(design, solution, blocks, argument), n_jobs, "blocks of responses")

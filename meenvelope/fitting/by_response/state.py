@@ -107,11 +107,8 @@ class ByResponseState:
         return fits
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (
-            type(self),
-            (self.data, self.solution, self.reml, self.cov_type, self.correction, self.n_jobs),
-            {"shrunken": self.shrunken},
-        )
+        arguments = self.data, self.solution, self.reml, self.cov_type, self.correction, self.n_jobs
+        return type(self), arguments, {"shrunken": self.shrunken}
 
     @cached_property
     def shrunken(self) -> dict[str, Shrunken]:
@@ -206,9 +203,9 @@ class ByResponseState:
         argument: Callable[[Array], Any] = len,
         chosen: list[Array] | None = None,
     ) -> list[Outcome]:
-        return blocks.run(
-            self.data, self.solution, self.solver, self.n_jobs, self.plan if chosen is None else chosen, work, argument
-        )
+        """`work` on each fitted block, and on the `argument` for its responses."""
+        jobs = blocks.Jobs(self.data, self.solution, self.plan if chosen is None else chosen, argument)
+        return jobs.run(self.solver, work, self.n_jobs)
 
     @cached_property
     def _kept_errors(self) -> dict[int, BatchErrors]:
@@ -217,11 +214,8 @@ class ByResponseState:
     def errors(self) -> Iterator[tuple[Array, BatchErrors]]:
         """Each block's responses and errors. They are computed in runs of blocks that fit in `_KEPT_CELLS`."""
         kept, k = self._kept_errors, len(self.design.x_names)
-        slopes = (
-            min(len(self.design.levels[-1].labels), k * k)
-            if self.cov_type == "robust"
-            else self.solution.roots[0].size + self.solution.serial.shape[1]
-        )
+        slopes = self.solution.roots[0].size + self.solution.serial.shape[1]
+        slopes = min(len(self.design.levels[-1].labels), k * k) if self.cov_type == "robust" else slopes
         step = max(1, _KEPT_CELLS // (max(map(len, self.plan)) * (slopes + 3) * k * k))
         for start in range(0, len(self.plan), step):
             chosen = self.plan[start : start + step]
@@ -286,9 +280,8 @@ class ByResponseState:
     def estimates(self, rows: Array) -> Array:
         """(r, m)."""
         params = self.solution.params
-        return np.where(
-            self.lacks(rows), np.nan, params @ rows.T if rows.ndim == 2 else np.einsum("rmk,rk->rm", rows, params)
-        )
+        found = params @ rows.T if rows.ndim == 2 else np.einsum("rmk,rk->rm", rows, params)
+        return np.where(self.lacks(rows), np.nan, found)
 
     @property
     def params(self) -> Array:

@@ -59,9 +59,8 @@ class SlabBatch:
         solution.spread[done], solution.deviance[done] = fits.spread[converged], fits.deviance[converged]
         solution.roots[done] = (self.z_basis @ fits.roots * sizes)[converged]
         solution.serial[done, : fits.serial.shape[1]] = self.own_serial(fits.serial)[converged]
-        solution.singular[done] = (
-            np.linalg.svd(fits.roots[converged], compute_uv=False).min(axis=1, initial=1) < SINGULAR
-        )
+        least = np.linalg.svd(fits.roots[converged], compute_uv=False).min(axis=1, initial=1)
+        solution.singular[done] = least < SINGULAR
 
     def points(self, solution: Solution) -> Array:
         pattern, sizes = self.objective.pattern, np.sqrt(self.working.mean_weight) / solution.spread

@@ -114,9 +114,8 @@ class DenseBatch(SlabBatch):
         """(B,)."""
         is_suspect = (reasons(self.working, self.working.moments()) != "") | is_unidentified(self.objective)
         if self.residual and self.residual.kind and self.zs[0].size:  # two visits barely tell R from a random effect
-            is_suspect |= (
-                np.sum(~np.isnan(self.y).reshape(len(self.y), *self.visits.shape[1:3]), axis=2).max(axis=1) < 3
-            )
+            seen = ~np.isnan(self.y).reshape(len(self.y), *self.visits.shape[1:3])
+            is_suspect |= seen.sum(axis=2).max(axis=1) <= 2
         return is_suspect | (has_thin_stratum(self.residual, self.x, self.y, self.visits) if self.residual else False)
 
     def own_serial(self, serial: Array, power: int = 1) -> Array:

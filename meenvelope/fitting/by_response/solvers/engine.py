@@ -79,11 +79,6 @@ def _check(design: Design) -> list[str]:
     return check_strata(design.residual, y, x.values, inner, design.time)
 
 
-def _refuse_singular(information: Array) -> None:
-    if not np.abs(information).max() < _MOST_INFORMATION:
-        raise ValueError("its covariance over the visits is singular: too few subjects for this residual structure")
-
-
 class EngineSolver:
     block_size = 8  # each takes tens of milliseconds
 
@@ -111,24 +106,20 @@ class EngineSolver:
                 solution.remark[i] = " ".join(_check(design))
                 analysis = Analysis.search(Problem(design, False), _options(self.reml))
                 estimate = analysis.estimate(1)
-                if design.residual and design.residual.kind:
-                    _refuse_singular(analysis.evaluation(estimate).information)
+                is_serial = design.residual and design.residual.kind
+                if is_serial and not analysis.evaluation(estimate).information.max() < _MOST_INFORMATION:
+                    raise ValueError("its covariance over the visits is singular, as with too few subjects for it")
             except ValueError as error:
                 solution.reason[i] = str(error).replace(repr(_NAME), "it").replace("The response it", "It").rstrip(".")
                 continue
             if not estimate.optimizer.converged:
                 solution.reason[i] = f"{NOT_CONVERGED}: {estimate.optimizer.message}"
                 continue
-            solution.params[i], solution.spread[i], solution.deviance[i] = (
-                estimate.params[:, 0],
-                estimate.root[0, 0],
-                estimate.deviance,
-            )
+            solution.params[i], solution.spread[i] = estimate.params[:, 0], estimate.root[0, 0]
+            solution.deviance[i] = estimate.deviance
             solution.roots[i], solution.serial[i, : len(estimate.serial)] = block_diag(*estimate.roots), estimate.serial
             roots = estimate.covariances(analysis.problem.coordinates).frame_roots
-            solution.singular[i] = any(
-                np.linalg.svd(root, compute_uv=False).min() < SINGULAR for root in roots if root.size
-            )
+            solution.singular[i] = any(np.linalg.norm(root, -2) < SINGULAR for root in roots if root.size)
         return solution
 
     def finish(self, chunk: ResponseChunk, solution: Solution) -> Solution:

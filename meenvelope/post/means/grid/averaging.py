@@ -82,7 +82,7 @@ class Averages:
         shown = [one for one in self._roles.shown if one.name in names]
         crossed = [one for one in self._roles.others if one.name in names and one not in self._roles.observed]
         observed = [one for one in self._roles.observed if one.name in names]
-        examples, mixture = self._mixture(crossed, observed)
+        (examples, mixture), slope = self._mixture(crossed, observed), self._roles.slope
         held = [one for one in shown + crossed if one.codes is None and not one.is_given]
         own = {one.name: self._own.means(one) for one in held}
         # A point is evaluated once for all the responses, unless they have values of their own.
@@ -94,9 +94,8 @@ class Averages:
         cells = math.prod(shape[: len(shown)])
         sums = np.where(mixing.sum(axis=1) > 0, 0, np.nan)[:, None] * np.ones(cells * len(columns))
         for part in pieces(len(points), cells * len(self._variables.design.x_names)):
-            *places, example = np.unravel_index(
-                (points[part, None] + mixture.shape[1] * np.arange(cells)).ravel(), shape
-            )
+            flat = points[part, None] + mixture.shape[1] * np.arange(cells)
+            *places, example = np.unravel_index(flat.ravel(), shape)
             values = {one.name: one.values.array.take(place) for one, place in zip(shown + crossed, places)}
             owner = np.repeat(owners[part], cells)
             values |= {one.name: self._own.values(one, owner, examples[example]) for one in observed}
@@ -104,28 +103,20 @@ class Averages:
             for tie in ties:
                 rows = tie.rows_at([values[one.name] for one in tie.sources])
                 values[tie.variable.name] = tie.variable.column.array.take(rows)
-            x = (
-                self._encode(values, owner)[:, columns]
-                if self._roles.slope is None
-                else self._derivative(values, owner, self._roles.slope, columns)
-            )
+            x = self._derivative(values, owner, slope, columns) if slope else self._encode(values, owner)[:, columns]
             touched = np.unique((weights := mixing[:, part]).indices)
             sums[touched] += weights[touched] @ x.reshape(-1, sums.shape[1])
         return sums.reshape(len(sums), cells, -1)
 
     def _derivative(self, values: dict[str, Array], owner: Array, name: str, columns: list[int]) -> Array:
         """(points, columns). Each point's step shrinks until its slope settles."""
-        low, high = (
-            np.broadcast_to(one, len(self._own.sizes))[owner] for one in self._range(self._variables.all[name])
-        )
+        low, high = (self._end(self._variables.all[name], end)[owner] for end in ("min", "max"))
         step = 2.0 ** np.round(np.log2(_STEP * np.where(high > low, high - low, 1)))
         slopes, left = self._difference(values, owner, name, step, high)[0][:, columns], np.arange(len(owner))
         for _ in range(_MOST_SHRINKS):
             step *= _SHRINK
             moving = {key: one[left] for key, one in values.items()}
-            finer, noise = (
-                one[:, columns] for one in self._difference(moving, owner[left], name, step[left], high[left])
-            )
+            finer, noise = self._difference(moving, owner[left], name, step[left], high[left])[..., columns]
             is_moving = (np.abs(finer - slopes[left]) > _SETTLED * np.abs(finer) + noise).any(axis=1)
             left = left[is_moving]
             if not len(left):
@@ -133,21 +124,19 @@ class Averages:
             slopes[left] = finer[is_moving]
         raise ValueError(f"There is no finite slope at {name} = {show(values[name][left[0]])}. Choose others in at=.")
 
-    def _range(self, variable: Variable) -> list[Array]:
-        """The lowest and the highest value: (B,) if the responses have their own."""
-        if self._own.strata is None:
-            return [np.array(one, dtype=float) for one in variable.column.agg(["min", "max"])]
-        return [np.array(self._own.by_response(variable, end), dtype=float) for end in ("min", "max")]
+    def _end(self, variable: Variable, end: str) -> Array:
+        """(B,): the "min" or "max"; each response's own, if they have their own transforms."""
+        found = variable.column.agg(end) if self._own.strata is None else self._own.by_response(variable, end)
+        return np.broadcast_to(np.array(found, dtype=float), len(self._own.sizes))
 
-    def _difference(
-        self, values: dict[str, Array], owner: Array, name: str, step: Array, end: Array
-    ) -> tuple[Array, Array]:
-        """(points, k) slopes and their rounding errors. From the right, except where the data, and a spline, `end`."""
+    def _difference(self, values: dict[str, Array], owner: Array, name: str, step: Array, end: Array) -> Array:
+        """(2, points, k) slopes and their rounding errors. From the right, except where the data and a spline `end`."""
         point = np.asarray(values[name], dtype=float)
         steps = np.where(point + len(_STENCIL) * step > end, -step, step)
         x = np.array([self._encode(values | {name: point + i * steps}, owner) for i in range(len(_STENCIL))])
         slopes = np.tensordot(_STENCIL, x - x[1], 1) / steps[:, None]
-        return slopes, _ROUNDING * (np.abs(x[1]) + np.abs(slopes * point[:, None]) + self._sizes) / step[:, None]
+        noise = _ROUNDING * (np.abs(x[1]) + np.abs(slopes * point[:, None]) + self._sizes) / step[:, None]
+        return np.array([slopes, noise])
 
     @cached_property
     def _sizes(self) -> Array:

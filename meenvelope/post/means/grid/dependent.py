@@ -59,9 +59,8 @@ class _Columns:
         repeats = number_rows([cells, self._group[self._sample]]).max() - cells.max()
         if repeats < max(_EVIDENCE, cells.max()):  # a subject's own age fixes all else about it
             return len(sources) == 1 and self._move_together(sources[0], variable)
-        return _is_function(
-            pd.factorize(variable.column)[0], number_rows([pd.factorize(one.column)[0] for one in sources])
-        )
+        values, *codes = (pd.factorize(one.column)[0] for one in (variable, *sources))
+        return _is_function(values, number_rows(codes))
 
     def _move_together(self, first: Variable, second: Variable) -> bool:
         if first.is_discrete or second.is_discrete or self._codes[second].max() < _EVIDENCE:

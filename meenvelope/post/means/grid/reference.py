@@ -128,13 +128,9 @@ class Grid:
         for words, given in (("Held at the mean of the rows", False), ("Held at", True)):
             if settings := [f"{one.name} = {_values(one)}" for one in held if one.is_given == given]:
                 notes.append(f"{words}: {', '.join(settings)}.")
-        for one in self._variables.all.values():
-            if not one.is_discrete and one.is_given:
-                low, high = one.column.min(), one.column.max()
-                if not one.values.between(low, high).all():
-                    notes.append(
-                        f"Extrapolated: the data have {one.name} from {' to '.join(distinct_texts([low, high]))}."
-                    )
+        for one in (one for one in self._variables.all.values() if one.is_given and not one.is_discrete):
+            if not one.values.between(*(ends := [one.column.min(), one.column.max()])).all():
+                notes.append(f"Extrapolated: the data have {one.name} from {' to '.join(distinct_texts(ends))}.")
         return notes
 
 
