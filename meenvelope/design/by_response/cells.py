@@ -113,7 +113,7 @@ class WideCells:
     @classmethod
     def of(cls, y: WideMatrix, weights: WideMatrix | None) -> "WideCells":
         on_disk = isinstance(y.values, np.memmap)
-        parts = ((np.packbits(~np.isnan(one), axis=1), checksums(one) if on_disk else []) for _, one in y.pieces())
+        parts = ((np.packbits(~np.isnan(one), axis=1), checksums(one) if on_disk else ()) for _, one in y.pieces())
         seen, sums = map(np.concatenate, zip(*parts))
         return cls(y, weights, seen, sums if on_disk else None)
 
