@@ -5,11 +5,11 @@ there are no labels, and position only where there is no index. Labels that cont
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,6 @@ from meenvelope.data.cleaning import clean_column, is_text
 from meenvelope.data.labels import factorize, match_spellings
 from meenvelope.data.text import plain_name
 
-if TYPE_CHECKING:
-    from meenvelope.data.table import Table
-
 _SAVED_INDEX = re.compile(r"Unnamed: 0|index|X|")  # as pandas, R and Polars name it
 _ID_NAME = re.compile(
     r"(?i:(sample|barcode|u?subj(ect)?|patient|specimen)[_. ]?(id|no|number|name|code)?|(.*[_. ])?id)|.*[a-z]I[Dd]"
@@ -31,6 +28,18 @@ _MOST_SHARED = 8  # columns of numbers in both tables; more are responses that t
 _MOST_SEARCHED = 200  # columns of the data, for ids under another name; the later ones are measurements
 _FEWEST_LABELS = 8  # distinct ones: a score may well have fewer as often as a column of the data has them
 _ABSENT, _REPEATED = -1, -2
+
+
+class Labelled(Protocol):
+    """What is needed of a `Table`. Its first `width` names are columns, and the others index levels."""
+
+    index: pd.Index
+    names: list[str]
+    width: int
+    used: Collection[str]  # the names of the model's variables
+
+    def column_at(self, position: int) -> pd.Series: ...
+    def kinds(self) -> list[str]: ...
 
 
 class Match(NamedTuple):
@@ -155,7 +164,7 @@ def _levels(index: pd.Index) -> list[_Field]:
     return [_Field(pd.Series(index.get_level_values(i)), name) for i, name in enumerate(names)]
 
 
-def _column(table: "Table", position: int) -> _Field:
+def _column(table: Labelled, position: int) -> _Field:
     return _Field(table.column_at(position), table.names[position], position if position < table.width else None)
 
 
@@ -167,7 +176,7 @@ def _index_key(given: pd.Index, wanted: pd.Index) -> _Key:
     return _Key(list(zip(_levels(given), _levels(wanted))))
 
 
-def _shared_fields(given: "Table", data: "Table") -> list[tuple[_Field, _Field]]:
+def _shared_fields(given: Labelled, data: Labelled) -> list[tuple[_Field, _Field]]:
     """Labels that both have under one name, in any case, or that are the model's variables; the likeliest ids first."""
     exact = {name: i for i, name in enumerate(data.names)}
     loose = {plain_name(name).casefold(): i for name, i in exact.items()}
@@ -196,14 +205,14 @@ def _shared_fields(given: "Table", data: "Table") -> list[tuple[_Field, _Field]]
     return sorted(pairs, key=lambda pair: (not pair[0].is_id, pair[0].is_variable))
 
 
-def label_columns(annotations: "Table", data: "Table") -> list[int]:
+def label_columns(annotations: Labelled, data: Labelled) -> list[int]:
     """Those that may tell the rows apart, alone or together. The others may have been recoded in the data."""
     unique = [i for i in range(annotations.width) if annotations.column_at(i).is_unique]
     found = (pair[0].column for pair in _shared_fields(annotations, data) if _Key([pair]).has_same_labels)
     return unique + [i for i in found if i is not None and i not in unique]
 
 
-def _keys_by_value(given: "Table", data: "Table") -> Iterator[_Key]:
+def _keys_by_value(given: Labelled, data: Labelled) -> Iterator[_Key]:
     """Labels that the input has in its index, or its first or last column, and the data under any name."""
     ends = [_column(given, i) for i in {0, given.width - 1} if given.width > 1]
     own = [one for one in ends if one.may_label and (one.is_id or one.raw.is_unique)]
@@ -244,7 +253,7 @@ def by_position(length: int, n_rows: int, argument: str, unit: str = "row") -> M
     return Match(np.arange(n_rows), length)
 
 
-def _keys(given: "Table", data: "Table", by_index: _Key) -> tuple[list[_Key], list[_Key], list[_Key]]:
+def _keys(given: Labelled, data: Labelled, by_index: _Key) -> tuple[list[_Key], list[_Key], list[_Key]]:
     """The labels that tell the rows apart; those that do not, but must agree; and small numbers that might."""
     shared = _shared_fields(given, data)
     if by_index.is_complete and given.index.nlevels == 1:  # its name may mean something else in the data
@@ -265,7 +274,7 @@ def _keys(given: "Table", data: "Table", by_index: _Key) -> tuple[list[_Key], li
     return [key for key in keys if key.is_complete] or keys, checks, [] if keys else found
 
 
-def match_rows(given: "Table", data: "Table", argument: str, has_index: bool = True) -> Match:
+def match_rows(given: Labelled, data: Labelled, argument: str, has_index: bool = True) -> Match:
     """Find the input's row for each of the data's. It may have more, unless it is a table and both are numbered."""
     index, n_rows = given.index, len(data.index)
     by_index = _index_key(index, data.index if has_index else pd.RangeIndex(n_rows))

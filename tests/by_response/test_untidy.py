@@ -98,3 +98,15 @@ def test_two_visits_that_barely_tell_rho_from_an_intercept():
     res = MultiMixedLM.from_formula("~ week + (1 | id)", data, responses=y[:, :5], **options).fit()
     theirs = [alone("y ~ week + (1 | id)", data.assign(y=one), **options).llf for one in y.T[:5]]
     assert (res.llf > np.array(theirs) - 1e-4).all()
+
+
+def test_a_climb_does_not_stall_where_an_odd_power_of_rho_is_flat():
+    rng, data = np.random.default_rng(0), weekly(weeks=(0, 3, 6, 9), subjects=12)
+    y = pd.DataFrame(rng.standard_t(2.5, (48, 40))).mask(rng.random((48, 40)) < 0.1).add_prefix("y")
+    with_effect, without = (
+        MultiMixedLM.from_formula("~ week", data, responses=y, groups="id", time="week", residual="ar1", re_formula=one)
+        .fit()
+        .llf
+        for one in ("1", "0")
+    )
+    assert (with_effect > without - 1e-4).all()

@@ -208,9 +208,8 @@ class Builder:
         extra, changes = {name: values, by: owner}, {}
         if weights is not None:
             extra[weight], changes["weights"] = weights.read(np.arange(r)).ravel(), weight
-        design, kept = self._with_baselines(
-            timeline, f"Q({name!r})", by, y.names, values, owner, source, extra, **changes
-        )
+        left = f"Q({name!r})"
+        design, kept = self._with_baselines(timeline, left, by, y.names, values, owner, source, extra, **changes)
         distinct, places = np.unique(source[kept], return_inverse=True)
         cells = StackedCells(y.names, owner[kept], places, self.table.index[self.selected[distinct]])
         notes = (re.sub(r"^(Dropped .*?) rows:", r"\1 values:", one) for one in design.rows.notes)

@@ -112,10 +112,11 @@ class WideCells:
 
     @classmethod
     def of(cls, y: WideMatrix, weights: WideMatrix | None) -> "WideCells":
-        on_disk = isinstance(y.values, np.memmap)
-        parts = ((np.packbits(~np.isnan(one), axis=1), checksums(one) if on_disk else ()) for _, one in y.pieces())
-        seen, sums = map(np.concatenate, zip(*parts))
-        return cls(y, weights, seen, sums if on_disk else None)
+        on_disk, seen, sums = isinstance(y.values, np.memmap), [], []
+        for _, values in y.pieces():
+            seen.append(np.packbits(~np.isnan(values), axis=1))
+            sums += [checksums(values)] if on_disk else []
+        return cls(y, weights, np.concatenate(seen), np.concatenate(sums) if on_disk else None)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -170,10 +170,8 @@ class ByResponseState:
             (self.solution.remark * self.solution.is_fitted, "may have unreliable standard errors"),
         ):
             if counts := Counter(text for text in texts if text):
-                causes = [
-                    f"{listing(names[texts == text], 3)}: {text.rstrip('.')}."
-                    for text, _ in counts.most_common(_SHOWN_REASONS)
-                ]
+                shown = (text for text, _ in counts.most_common(_SHOWN_REASONS))
+                causes = [f"{listing(names[texts == text], 3)}: {text.rstrip('.')}." for text in shown]
                 notes.append(f"{counts.total():,} of {self.r:,} responses {fate}. {' '.join(causes)} See res.status.")
         return notes
 
