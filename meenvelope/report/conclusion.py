@@ -40,7 +40,7 @@ def how_much(
     if not plain.any():
         return "The estimates are shrunken."
     kept = round(100 * float(np.linalg.norm(own) / np.linalg.norm(plain)))
-    size = f", to {kept}% of the standard model's in overall size" if kept < 100 else " by the envelope"
+    size = (", to" if kept < 100 else " by the envelope, yet are") + f" {kept}% of the standard model's in overall size"
     row, place = np.unravel_index(np.abs(own - plain).argmax(), own.shape)
     j, texts = responses[place], []
     for values in (ours, theirs):

@@ -50,7 +50,7 @@ class Evidence:
             self,
             plain=self.plain.take(rows, responses),
             root=self.root[np.ix_(responses, rows)],
-            n_units=min(self.n_units, np.count_nonzero(influence.shares.any(axis=0))) if influence else self.n_units,
+            n_units=min(self.n_units, float(influence.shares.any(axis=0).sum())) if influence else self.n_units,
             influence=influence,
             enveloped=self.enveloped and self.enveloped.take(rows, responses),
         )
