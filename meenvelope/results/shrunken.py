@@ -1,14 +1,15 @@
 """Shrunken results: the public names and their documentation."""
 
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from meenvelope._arguments import check_flag
 from meenvelope._docstrings import documented
-from meenvelope.post.labels import labelled
+from meenvelope.post.labels import Labels, labelled
+from meenvelope.post.names import Names
 from meenvelope.post.shrinkage import Shrinkage
+from meenvelope.report import plots
 from meenvelope.report.shrinkage import summarize
 from meenvelope.report.summary import Printable, Summary
 
@@ -139,8 +140,8 @@ class MultiEnvelopeResults(Printable):
         *,
         level: float = 0.05,
         n: int = 10,
-        responses: str | Sequence[str] | None = None,
-        labels: Mapping[Any, Any] | None = None,
+        responses: Names = None,
+        labels: Labels = None,
     ) -> Summary:
         """Return the printable summary: how much of each term was kept, and plain beside shrunken estimates.
 
@@ -159,12 +160,7 @@ class MultiEnvelopeResults(Printable):
             return summarize(self._shrinkage, alpha, title, level, n, responses)
 
     def plot_shrinkage(
-        self,
-        terms: str | Sequence[str] | None = None,
-        *,
-        level: float = 0.05,
-        ax: Any = None,
-        labels: Mapping[Any, Any] | None = None,
+        self, terms: Names = None, *, level: float = 0.05, ax: Any = None, labels: Labels = None
     ) -> "Figure":
         """Plot the shrunken estimates against the plain ones, one panel a term.
 
@@ -177,14 +173,10 @@ class MultiEnvelopeResults(Printable):
         ax : Axes or sequence of Axes, optional
             One for each term.
         """
-        from meenvelope.report.plots import by_response
-
         with labelled(labels, self._shrinkage.estimates.fitted.design):
-            return by_response.against_plain(self._shrinkage, terms, level, ax)
+            return plots.by_response.against_plain(self._shrinkage, terms, level, ax)
 
-    def plot_axes(
-        self, term: str | None = None, *, ax: Any = None, labels: Mapping[Any, Any] | None = None
-    ) -> "Figure":
+    def plot_axes(self, term: str | None = None, *, ax: Any = None, labels: Labels = None) -> "Figure":
         """Plot one term's axes: the noise that each holds, the effect along it, and the largest loadings.
 
         Parameters
@@ -193,7 +185,5 @@ class MultiEnvelopeResults(Printable):
             By default the first.
         ax : sequence of three Axes, optional
         """
-        from meenvelope.report.plots import by_response
-
         with labelled(labels, self._shrinkage.estimates.fitted.design):
-            return by_response.axes(self._shrinkage, term, ax)
+            return plots.by_response.axes(self._shrinkage, term, ax)
