@@ -145,9 +145,13 @@ def reference(case, args):
     for order in (levels, levels[::-1]):
         data = case.data.assign(**{wide[0]: pd.Categorical(case.data[wide[0]], order)})
         res = replace(case, data=data).model().fit(cov_type="robust")
-        params = res.shrink(wide[0]).params.set_axis(order[1:]).reindex(levels, fill_value=0)
-        found.append((params - params.iloc[0]).iloc[1:] / res.standard.bse.loc[res.shrink(wide[0]).params.index].mean())
-    return {"largest change": (found[0] - found[1]).abs().max(axis=None)}
+        params = res.shrink(wide[0]).params
+        unit, params = (
+            res.standard.bse.loc[params.index].mean(),
+            params.set_axis(order[1:]).reindex(levels, fill_value=0),
+        )
+        found.append(params - params.iloc[0])
+    return {"largest change": ((found[0] - found[1]) / unit).abs().max(axis=None)}
 
 
 def timing(case, args):
