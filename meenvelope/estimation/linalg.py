@@ -13,8 +13,8 @@ _CACHE_CELLS = 2**16  # of a piece of a tall matrix that stays in cache
 _UNIDENTIFIED = 1e-13  # of the largest eigenvalue: anything smaller is rounding
 _ALIASED = 1e-11  # of a column's length: far above rounding, and lets a cubic in calendar years through
 _MOST_TINY_ENTRIES, _FEWEST_TINY = 27, 100  # for `is_tiny`: with more entries or fewer matrices, BLAS wins
-_LARGEST_ELIMINATED = 10  # the order above which LAPACK wins whatever the size of the batch
-_FEWEST_FOR_A_ROW = 14  # matrices that LAPACK inverts in the time of numpy's calls for one row
+_LARGEST_ELIMINATED = 16  # the order above which LAPACK wins whatever the size of the batch
+_FEWEST_FOR_A_ROW = 8  # matrices that LAPACK inverts in the time of numpy's calls for one row
 
 
 def transposed(stack: Array) -> Array:
@@ -116,11 +116,8 @@ def psd_root(matrix: Array) -> Array:
 
 def psd_inverse_root(matrix: Array) -> Array:
     """A root of a generalised inverse that ignores unidentified directions, whatever the scale of the rest."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    kept = values > _UNIDENTIFIED * values[-1]
-    return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+    root = psd_inverse_roots(matrix[None])[0]
+    return root[:, root.any(axis=0)]
 
 
 def psd_inverse_roots(stack: Array) -> Array:
@@ -152,21 +149,22 @@ def positive_inverse(stack: Array) -> tuple[Array, Array]:
 
 
 def _eliminate(stack: Array) -> tuple[Array, Array]:
-    """Gaussian elimination of (M, I), a row at a time across the batch: for many small matrices this beats LAPACK."""
+    """From (M, I) to (L', W), a row at a time across the batch: for many small matrices this beats LAPACK."""
     count, size, _ = stack.shape
     work = np.zeros((size, 2 * size, count))
     work[:, :size] = stack.transpose(1, 2, 0)
     entries = work.reshape(-1, count)
     entries[size :: 2 * size + 1] = 1
-    pivots = entries[:: 2 * size + 1]
     with np.errstate(all="ignore"):
-        for j in range(1, size):
-            row = work[j - 1, j : size + j]
-            work[j:, j : size + j] -= (row[: size - j] / pivots[j - 1])[:, None] * row
-        logdets = np.log(pivots).sum(axis=0)
+        for j in range(size):
+            row = work[j, j : size + j + 1]
+            if j:
+                row -= np.einsum("ic,ijc->jc", work[:j, j], work[:j, j : size + j + 1])
+            row /= np.sqrt(row[0])
+        logdets = 2 * np.log(entries[:: 2 * size + 1]).sum(axis=0)
     if not np.isfinite(logdets.sum()):
         raise np.linalg.LinAlgError("a matrix is not positive definite")
-    root = (work[:, size:] / np.sqrt(pivots)[:, None]).transpose(2, 0, 1)
+    root = work[:, size:].transpose(2, 0, 1)
     return root if is_tiny(count, size, size, size) else np.ascontiguousarray(root), logdets
 
 

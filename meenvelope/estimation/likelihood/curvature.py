@@ -103,8 +103,9 @@ def _one_level_curvature(evaluation: Evaluation, basis: Array, expected: bool) -
     for bucket, inverse, solved in dense_chunks(evaluation):
         count, s, m, _ = solved.shape
         flat = solved.reshape(count, s, m * r)
-        loaded = load(bucket.z, basis, r)  # (C, m r, qr)
-        through = products(inverse, loaded)  # (C, m r, qr)
+        loaded = load(bucket.z if bucket.gaps is None else bucket.z[:, : qr // r], basis, r)  # the other rows are zero
+        head = slice(loaded.shape[1])
+        through, scores = products(inverse[..., head], loaded), products(flat[..., head], loaded)  # (C, m r or s, qr)
         weight = bucket.count[:, None, None]
         # `other` is Q, shaped as V⁻¹, and `other_through` is Q times `loaded`.
         if expected:
@@ -112,18 +113,18 @@ def _one_level_curvature(evaluation: Evaluation, basis: Array, expected: bool) -
         else:
             other = np.einsum("ca,cb->cab", 2 * flat[:, 0], flat[:, 0]) if s == 1 else transposed(2 * flat) @ flat
             other -= weight * inverse
-            other_through = products(other, loaded)
+            other_through = products(other[..., head], loaded)
         pairs, rows = as_pairs(inverse, r), through.reshape(count * m, r * qr)  # pairs: (C m m, r r)
         residual += pairs.T @ as_pairs(other, r)
         mixed += rows.T @ other_through.reshape(rows.shape)
         inner, other_inner = (
-            products(transposed(loaded), part).reshape(count, qr * qr).take(packed, axis=1)
+            products(transposed(loaded), part[:, head]).reshape(count, qr * qr).take(packed, axis=1)
             for part in (through, other_through)
         )
         random += inner.T @ other_inner
         if not expected:
             mean_residual += pair_products(bucket.x, solved).reshape(-1, k * r).T @ pairs
-            x_scores = products(transposed(bucket.x.reshape(count, s, m * k)), products(flat, loaded))
+            x_scores = products(transposed(bucket.x.reshape(count, s, m * k)), scores)
             mean_random += x_scores.reshape(count * m, k * qr).T @ rows
     vector = evaluation.data.vector
     covariance = vector.symmetric(

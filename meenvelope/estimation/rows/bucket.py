@@ -127,8 +127,10 @@ def pair_products(left: Array, right: Array) -> Array:
     """From (C, s, m, a) and (C, s, m, b), the sums over s for each pair of rows: (C, m, m, a, b)."""
     count, s, m, a = left.shape
     b = right.shape[-1]
-    if s == 1 and not is_tiny(count, m * a, s, m * b):
-        return np.einsum("cja,clb->cjlab", left[:, 0], right[:, 0])
+    if s == 1 and not is_tiny(count, m * a, s, m * b):  # with the pairs last in memory, numpy's inner loops are long
+        first, second = left.reshape(count * m, a).T.repeat(m, axis=1), right[:, 0].transpose(2, 0, 1).repeat(m, axis=1)
+        pairs = first[:, None] * second.reshape(b, count * m * m)
+        return pairs.reshape(a, b, count, m, m).transpose(2, 3, 4, 0, 1)
     pairs = products(left.reshape(count, s, m * a).swapaxes(1, 2), right.reshape(count, s, m * b))
     return pairs.reshape(count, m, a, m, b).swapaxes(2, 3)
 
