@@ -1,6 +1,7 @@
 """Tables and intervals from the replicates of a bootstrap."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -63,7 +64,14 @@ def coefficient_replicates(resampled: Resampled) -> pd.DataFrame:
     return pd.DataFrame(_coefficients(resampled.replicates, resampled.problem), _draws(resampled), index, copy=True)
 
 
+def _for_variances(resampled: Resampled) -> Resampled:
+    """The same resamples, fitted further if they were stopped on the coefficients."""
+    plan = replace(resampled.plan, for_variances=True)
+    return replace(resampled, plan=plan) if resampled.replicates.is_rough else resampled
+
+
 def variance_replicates(resampled: Resampled) -> pd.DataFrame:
+    resampled = _for_variances(resampled)
     index = _component_index(resampled)
     return pd.DataFrame(_components(resampled.replicates, resampled.problem), _draws(resampled), index)
 
@@ -95,12 +103,11 @@ def summary_frame(resampled: Resampled, alpha: float, method: str) -> pd.DataFra
 
 
 def variance_components(resampled: Resampled, alpha: float, method: str) -> pd.DataFrame:
+    alpha, resampled = check_fraction("alpha", alpha), _for_variances(resampled)
     components = partial(_components, problem=resampled.problem)
-    estimate, errors = (
-        components(Replicate.of(resampled.estimate)),
-        components(resampled.replicates).std(axis=0, ddof=1),
-    )
+    estimate = components(Replicate.of(resampled.estimate))
+    errors = components(resampled.replicates).std(axis=0, ddof=1)
     contrasts = Contrasts(estimate, errors, np.full(len(errors), resampled.covariances_df[0]))
-    frame = frames.contrast_frame(contrasts, _component_index(resampled), check_fraction("alpha", alpha))
+    frame = frames.contrast_frame(contrasts, _component_index(resampled), alpha)
     frame = _with_intervals(frame, resampled, components, alpha, method)
     return frame.rename(columns={"coef": "estimate"})[["estimate", "std_err", "ci_lower", "ci_upper"]]

@@ -28,7 +28,7 @@ _OPTIMIZER = ("method", "steps", "starts", "gradient_norm", "message", "converge
 _RESULTS = ("u", "cov_type", "correction")
 _RELAXATION = ("weight", "variance", "error_weight")
 _ESTIMATE = ("params", "axes", "spread", "scale")
-_PLAN = ("u", "kind", "target", "n_boot", "seed", "search")
+_PLAN = ("u", "kind", "target", "n_boot", "seed", "search", "for_variances")
 _REPLICATES = ("draws", "u", "params", "cov_resid")
 
 
@@ -95,6 +95,7 @@ def write_fit(fitted: JointFit) -> tuple[dict[str, Any], dict[str, Array]]:
             {
                 "plan": _pick(plan, _PLAN),
                 "failures": replicates.failures,
+                "rough": replicates.is_rough,
                 **writer.several(replicates, _REPLICATES),
                 "cov_re": writer.by_level(replicates.cov_re),
                 "serial": writer.serial(replicates.serial),
@@ -126,11 +127,9 @@ class _Reader:
         return tuple(found or [np.empty((*leading, 0, 0))])
 
     def serial(self, entry: dict[str, Any], *leading: int) -> Array:
-        return (
-            np.zeros((*leading, 0))
-            if self._serial is None
-            else self.array(entry, "serial", *leading, self._serial.size)
-        )
+        if self._serial is None:
+            return np.zeros((*leading, 0))
+        return self.array(entry, "serial", *leading, self._serial.size)
 
     def dimension(self, key: str, value: Any) -> int:
         return fields.integer(key, value, 0, self.r)
@@ -178,6 +177,7 @@ class _Reader:
             check_count("n_boot", entry["n_boot"], 2),
             check_count("seed", entry["seed"], 0),
             check_flag("search", entry["search"]),
+            check_flag("for_variances", entry.get("for_variances", False)),
         )
 
     def replicates(self, entry: dict[str, Any], plan: Resampling) -> Replicates:
@@ -190,13 +190,10 @@ class _Reader:
             adds_up and draws.min() >= 0 and draws.max() < plan.n_boot, "a bootstrap does not match its plan"
         )
         fields.require(u.min() >= 0 and u.max() <= self.r, "a bootstrap's u is out of range")
-        params, cov_resid = (
-            self.array(entry, "params", count, self.k, self.r),
-            self.array(entry, "cov_resid", count, self.r, self.r),
-        )
-        return Replicates(
-            draws, u, params, cov_resid, self.by_level(entry, "cov_re", count), self.serial(entry, count), failures
-        )
+        params = self.array(entry, "params", count, self.k, self.r)
+        cov_resid = self.array(entry, "cov_resid", count, self.r, self.r)
+        cov_re, is_rough = self.by_level(entry, "cov_re", count), check_flag("rough", entry.get("rough", False))
+        return Replicates(draws, u, params, cov_resid, cov_re, self.serial(entry, count), failures, is_rough)
 
 
 def _optimizer(entry: dict[str, Any]) -> OptimizerRecord:

@@ -41,7 +41,7 @@ def test_short_climbs_give_the_errors_of_whole_ones_in_fewer_steps(u, reml, stan
     for draw in range(20):
         weights = cluster_weights(200, 0, draw)
         data = model._problem.source.pooled(weights)
-        short.append(starts.fit(data, weights, reml, 5e-3))
+        short.append(starts.fit(data, weights, reml, 5e-3, rough=False))
         whole.append(maximize(data, guide.chart.centre, reml=reml, tolerance=5e-3, guide=guide))
         constrained = short[-1].coefficients[-data.p :]
         assert_allclose(constrained @ short[-1].covariances.axes[:, u:], 0, atol=1e-10)
@@ -59,11 +59,11 @@ def test_there_is_no_shortcut_where_the_envelope_can_turn_far_or_subjects_are_fe
 
 def test_a_rival_is_abandoned_only_if_it_cannot_win():
     results = model_of(*simulate(200, 4, 3, 1, 1, rng=1)).fit(1)
-    guide = starts_of(results).starts[0].guide
-    start = Evaluation(results.model._problem.source.pooled(cluster_weights(200, 0, 0)), guide.chart.centre)
+    data = results.model._problem.source.pooled(cluster_weights(200, 0, 0))
+    opening = starts_of(results).starts[0].open(data, None, False)
 
     def climb(to_beat):
-        return _shortcut(start, guide, np.zeros(guide.chart.size), 5e-3, to_beat)
+        return _shortcut(data, opening, 5e-3, to_beat)
 
     end = climb(np.inf).deviance
     assert climb(end + 0.1).converged
@@ -85,4 +85,4 @@ def test_a_short_climb_does_not_stop_on_a_shoulder():
     data = model._problem.source.pooled(weights)
     assert starts.has_shortcut
     top = maximize(data, starts.starts[0].guide.chart.centre).deviance
-    assert starts.fit(data, weights, False, 5e-3).deviance == pytest.approx(top, abs=0.05)
+    assert starts.fit(data, weights, False, 5e-3, rough=False).deviance == pytest.approx(top, abs=0.05)

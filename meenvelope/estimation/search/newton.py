@@ -207,8 +207,8 @@ class Climb:
                 break
         return False
 
-    def proposals(self, guide: Guide, theta: Array) -> Iterator[None]:
-        """Pauses before each step, with its predicted `gain`."""
+    def proposals(self, guide: Guide, theta: Array) -> Iterator[Array]:
+        """Yields each step before it is taken, and sets its predicted `gain`."""
         chart, history = guide.chart, list[Secant]()
         gradient = chart.gradient(self.current.gradient, self.current.covariances, chart.place(theta))
         while True:
@@ -216,7 +216,7 @@ class Climb:
             slope = float(gradient @ step)
             self.gain = -slope / 2
             self._proposal = guide, theta + step, step
-            yield
+            yield step
             if self.steps >= self.max_steps or not np.isfinite(slope):
                 return
             if (accepted := self._line_search(chart, theta, step, slope)) is None:

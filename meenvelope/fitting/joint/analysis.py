@@ -53,6 +53,7 @@ class Resampling:
     n_boot: int
     seed: int
     search: bool = False
+    for_variances: bool = False  # then no replicate is rough
 
 
 def deviances(maxima: Maxima) -> dict[int, float]:
@@ -119,11 +120,8 @@ class Analysis:
         if failed := self.unconverged(self.chosen):
             details = "; ".join(f"u = {u}: {message}" for u, message in failed.items())
             advice = "fewer responses or a simpler covariance structure"
-            advice = (
-                f"a larger maxiter, {advice}"
-                if STEP_LIMIT in failed.values() or self.options.method == "em"
-                else advice
-            )
+            if STEP_LIMIT in failed.values() or self.options.method == "em":
+                advice = f"a larger maxiter, {advice}"
             warn(
                 f"The fit did not converge ({details}). The estimates may not be the maximum. Try {advice}.",
                 ConvergenceWarning,
@@ -194,12 +192,8 @@ class Analysis:
 
     def evaluation(self, estimate: Estimate) -> Evaluation:
         coordinates = self.problem.coordinates
-        return Evaluation(
-            self.problem.pooled,
-            estimate.covariances(coordinates),
-            self.options.reml,
-            estimate.frame_mean(coordinates),
-        )
+        covariances, mean = estimate.covariances(coordinates), estimate.frame_mean(coordinates)
+        return Evaluation(self.problem.pooled, covariances, self.options.reml, mean)
 
     def units(self, estimate: Estimate) -> Units:
         return units_of(self.problem.working, self.problem.pooled, estimate)
@@ -236,6 +230,7 @@ class Analysis:
         if plan not in self.replicates:
             refitter = self.refitter(plan)
             if plan.kind == "cluster":
+                refitter.rough = plan.target == "fixed" and not plan.for_variances
                 replicates = cluster_bootstrap(refitter, plan.n_boot, plan.seed, n_jobs)
             else:
                 replicates = parametric_bootstrap(

@@ -53,6 +53,7 @@ class Replicates:
     cov_re: tuple[Array, ...]  # (B, qr, qr) for each level
     serial: Array  # (B, parameters of R)
     failures: dict[str, int]
+    is_rough: bool = False  # whether any is
 
     @classmethod
     def collect(cls, outcomes: Sequence[Replicate | str]) -> "Replicates":
@@ -65,7 +66,8 @@ class Replicates:
             )
         stacks = {name: np.array([getattr(one, name) for one in kept.values()]) for name in _STACKS}
         cov_re = tuple(map(np.array, zip(*(one.cov_re for one in kept.values()))))
-        return cls(np.array(list(kept)), **stacks, cov_re=cov_re, failures=failures)
+        is_rough = any(one.is_rough for one in kept.values())
+        return cls(np.array(list(kept)), **stacks, cov_re=cov_re, failures=failures, is_rough=is_rough)
 
     @property
     def n_boot(self) -> int:

@@ -17,7 +17,7 @@ from meenvelope.estimation.search.em import expectation_maximization
 from meenvelope.estimation.search.maxima import Search
 from meenvelope.estimation.search.newton import Maximum, maximize
 from meenvelope.estimation.search.path import Method, restricted_fit
-from meenvelope.inference.resampling.warm_start import MAX_WARM_STEPS, WarmStarts
+from meenvelope.inference.resampling.warm_start import MAX_WARM_STEPS, ROUGH, WarmStarts
 
 LOST_LEVEL = "lost a factor level or other variation in a predictor"
 NOT_CONVERGED = "did not converge"
@@ -25,7 +25,7 @@ NOT_CONVERGED = "did not converge"
 _TOLERANCE = 5e-3  # in deviance: about 0.01 standard errors in each of 50 parameters
 _CONTENDER_TOLERANCE = 0.2  # enough to rank criteria whose penalties step by 2 or more
 # The gain that a shortcut may leave for each parameter. With more, the spread of a weakly determined variance shrinks.
-_SLACK = 2e-3
+_SLACK = 1e-3
 _LOST = 1e-11  # an eigenvalue of X'X, which is the identity in the study
 
 
@@ -36,6 +36,7 @@ class Replicate:
     cov_resid: Array
     cov_re: tuple[Array, ...]  # for each level
     serial: Array
+    is_rough: bool = False  # then only the coefficients can be relied on
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Replicate":
@@ -64,6 +65,7 @@ class Refitter:
     working: WorkingRows | None = None  # as for `WarmStarts`
     tolerance: float = _TOLERANCE  # at a given u
     slack: float = _SLACK
+    rough: bool = False  # whether a shortcut may be
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -86,7 +88,7 @@ class Refitter:
         if u not in self._warm_starts:
             maxima = self.starts[u][: None if u == self.u else 1]
             self._warm_starts[u] = WarmStarts(self._whole, maxima, self.working, self.slack)
-        return self._warm_starts[u].fit(data, None if self.source.standardize else weights, reml, tolerance)
+        return self._warm_starts[u].fit(data, None if self.source.standardize else weights, reml, tolerance, self.rough)
 
     @staticmethod
     def _searched(data: PooledRows, u: int, reml: bool) -> Maximum:
@@ -128,4 +130,4 @@ class Refitter:
     def _replicate(data: PooledRows, fit: Maximum, u: int) -> Replicate | str:
         if not fit.converged:
             return NOT_CONVERGED
-        return replace(Replicate.of(Estimate.from_fit(fit, data)), u=u)
+        return replace(Replicate.of(Estimate.from_fit(fit, data)), u=u, is_rough=fit.message == ROUGH)

@@ -3,10 +3,12 @@
 A resample needs two or three digits, so it can take a *shortcut*: the subjects' scores give its first step, it stops
 early, and its last step is predicted and not evaluated. Where the envelope can turn far there are shoulders and other
 maxima, and such a climb can end standard errors away. So the shortcut is for sharply determined envelopes.
+A *rough* one stops once the coefficients have settled, which they do well before the weakly determined variances.
 """
 
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ import numpy as np
 from meenvelope._typing import Array
 from meenvelope.estimation.covariance.point import Covariances
 from meenvelope.estimation.likelihood.evaluation import Evaluation, try_evaluation
-from meenvelope.estimation.linalg import cholesky_solve
+from meenvelope.estimation.linalg import cholesky_solve, psd_inverse_root
 from meenvelope.estimation.rows.pooled import PooledRows
 from meenvelope.estimation.rows.working import WorkingRows
 from meenvelope.estimation.search.costs import evaluation_cost
@@ -23,10 +25,16 @@ from meenvelope.estimation.search.newton import ABANDONED, CONVERGED, Climb, Gui
 from meenvelope.estimation.search.starts import off_boundary
 from meenvelope.inference.by_subject import chunks_in_frame
 
+ROUGH = "the coefficients have settled, though the variances may not have"
 MAX_WARM_STEPS = 400  # a warm start that needs more is heading for no maximum
 # In radians: the largest standard error of the envelope's direction. Beyond it, stopping early moves errors by 5%.
 _SHARP_IN_STUDY, _SHARP_IN_RESAMPLE = 0.1, 0.12
 _FARTHEST_TURN = 0.4  # a distance: about halfway to where another maximum usually lies
+_SETTLED = 1e-3  # mean square of the coefficients' next step, in standard errors: at 3e-3 those can shrink by 3%
+_ROUGH_GAIN = 5  # tolerances left at most: the study's slopes of B can miss how a resample's move
+_ROUGH_DAMPING = 0.15  # the study's own Hessian overshoots in a resample, along the weakly determined variances
+_FEWEST_STEPS, _MOST_STEPS = 2, 10  # when rough: fewer cannot show a shoulder, and more are far from the study
+_FEWEST_ROUGH = 40  # covariance parameters: with fewer, the variances settle about as soon as the coefficients
 _GAIN_DOUBT = 2  # a climb cannot win if this multiple of its predicted gain leaves it behind
 _RIVAL_MARGIN = 20.0  # in deviance at the start: a local maximum further behind hardly ever overtakes the best
 _MOST_INFLUENCE = 0.5  # of a typical resample's gain: beyond this an outlier splits the resamples into kinds
@@ -56,14 +64,18 @@ class WarmStarts:
             influence = max(start.score_subjects(working) for start in self.starts)
             self.has_shortcut = influence < _MOST_INFLUENCE * whole.vector.size
 
-    def fit(self, data: PooledRows, weights: Array | None, reml: bool, tolerance: float) -> Maximum:
+    def fit(self, data: PooledRows, weights: Array | None, reml: bool, tolerance: float, rough: bool) -> Maximum:
         """`weights` are those of the subjects in `data`, if it is a weighted sum of the study's on the same scale."""
         openings = [start.open(data, weights if self.has_shortcut else None, reml) for start in self.starts]
         if self.has_shortcut:
+            contenders = _contenders(openings)  # rivals are told apart by their deviances, so they cannot be rough
+            if rough and data.vector.size >= _FEWEST_ROUGH and len(contenders) == 1 and contenders[0] is openings[0]:
+                guide, effects = self.starts[0].rough
+                contenders = [openings[0]._replace(guide=guide, effects=effects)]
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                if (fit := _best_shortcut(data, openings, max(tolerance, self._enough))) is not None:
+                if (fit := _best_shortcut(data, contenders, max(tolerance, self._enough))) is not None:
                     return fit
-            if openings[0].first_step is not None:
+            if openings[0].evaluation is None:
                 openings = [start.open(data, None, reml) for start in self.starts]
         climb = partial(maximize, data, reml=reml, tolerance=tolerance, max_steps=MAX_WARM_STEPS)
         fits = (climb(one.evaluation or one.guide.chart.centre, guide=one.guide) for one in _contenders(openings))
@@ -75,8 +87,9 @@ class _Opening(NamedTuple):
 
     guide: Guide
     deviance: float
+    first_step: Array  # zero if it is evaluated
     evaluation: Evaluation | None = None
-    first_step: Array | None = None
+    effects: Array | None = None  # of `_Start.rough`: with them a shortcut stops on the coefficients
 
 
 def _contenders(openings: list[_Opening]) -> list[_Opening]:
@@ -95,36 +108,39 @@ def _is_sharp(guide: Guide, limit: float) -> bool:
     return bool(np.all(2 * np.linalg.eigvalsh(angles.T @ guide.metric.solve(angles)) < limit**2))
 
 
-def _shortcut(start: Evaluation, study: Guide, theta: Array, tolerance: float, to_beat: float) -> Maximum | None:
-    """Climb from `start`, which is at `theta` in the study's chart. None if the whole climb is needed."""
-    climb, before, is_done = Climb(start, tolerance, MAX_WARM_STEPS), np.inf, False
-    for _ in climb.proposals(study, theta):
+def _shortcut(data: PooledRows, opening: _Opening, tolerance: float, to_beat: float) -> Maximum | None:
+    """None if the whole climb is needed."""
+    study, deviance, theta, start, effects = opening
+    start = start or try_evaluation(data, study.chart.point(study.chart.place(theta)))
+    if start is None or not start.deviance <= deviance < np.inf:
+        return None
+    climb, before, is_done, u = Climb(start, tolerance, MAX_WARM_STEPS), np.inf, False, study.chart.centre.u
+    for step in climb.proposals(study, theta):
         if climb.current.deviance - _GAIN_DOUBT * climb.gain > to_beat:
             return climb.result(ABANDONED)
         rate, before = climb.gain / before, climb.gain
-        is_done = climb.gain < tolerance * (1 - rate)  # all later gains at this rate, which on a shoulder is near 1
-        # The resample's own Hessian pays if as many steps as it costs would not be enough.
-        if is_done or climb.gain * rate**climb.hessian_worth > tolerance:
+        if effects is None:
+            is_done = climb.gain < tolerance * (1 - rate)  # all later gains at this rate, which on a shoulder is near 1
+            is_slow = climb.gain * rate**climb.hessian_worth > tolerance  # then the resample's own Hessian pays
+        else:
+            is_near = climb.gain < _ROUGH_GAIN * tolerance and climb.steps >= _FEWEST_STEPS * (0 < u < data.r)
+            is_done = is_near and np.mean((effects @ step) ** 2) < _SETTLED * (1 - rate)
+            is_slow = climb.steps >= _MOST_STEPS
+        if is_done or is_slow:
             break
     if not is_done:
         own = make_guide(climb.current)
         if not _is_sharp(own, _SHARP_IN_RESAMPLE) or climb.run(own, None) != CONVERGED:
             return None
-    fit = climb.one_step_on()
+    fit = replace(climb.one_step_on(), message=ROUGH if is_done and effects is not None else CONVERGED)
     return fit if distances(fit.covariances.axes, study.chart.centre.axes, fit.u) < _FARTHEST_TURN else None
 
 
 def _best_shortcut(data: PooledRows, openings: list[_Opening], tolerance: float) -> Maximum | None:
     """None if any of them fails: that resample is too far from the study to trust the others."""
     fits: list[Maximum] = []
-    for guide, deviance, start, theta in _contenders(openings):
-        if theta is None:
-            theta = np.zeros(guide.chart.size)
-        else:
-            start = try_evaluation(data, guide.chart.point(guide.chart.place(theta)))
-        if start is None or start.deviance > deviance:
-            return None
-        fit = _shortcut(start, guide, theta, tolerance, min((fit.deviance for fit in fits), default=np.inf))
+    for opening in openings:
+        fit = _shortcut(data, opening, tolerance, min((fit.deviance for fit in fits), default=np.inf))
         if fit is None:
             return None
         fits.append(fit)
@@ -136,9 +152,17 @@ class _Start:
 
     def __init__(self, centre: Evaluation) -> None:
         self.guide, self._mean, self._scale = make_guide(centre), centre.mean, centre.data.scale
-        self._free, self._free_root = centre.free, centre.free_root
+        self._free, self._free_root, self._whole = centre.free, centre.free_root, centre.data
         # (n, 1 + P + F): each subject's deviance, its gradient with B profiled, and its scores for the free B.
         self._scores: Array | None = None
+
+    @cached_property
+    def rough(self) -> tuple[Guide, Array]:
+        """A damped guide, and (t, P): how far a step moves t uncorrelated contrasts of B, in standard errors."""
+        centre, slopes = Evaluation(self._whole, self.guide.chart.centre), self.guide.metric.mean_slopes
+        assert slopes is not None
+        covariance = centre.mean_covariance + 2 * slopes @ self.guide.metric.solve(slopes.T)
+        return make_guide(centre, _ROUGH_DAMPING), psd_inverse_root(covariance).T @ slopes
 
     def score_subjects(self, working: WorkingRows) -> float:
         """Keep the scores, and return the most that one more copy of a subject would let a climb gain."""
@@ -155,9 +179,10 @@ class _Start:
         chart, metric, _ = self.guide
         if self._scores is None or weights is None or reml:
             evaluation = try_evaluation(data, chart.centre, reml)
-            return _Opening(self.guide, np.inf if evaluation is None else evaluation.deviance, evaluation)
+            deviance = np.inf if evaluation is None else evaluation.deviance
+            return _Opening(self.guide, deviance, np.zeros(chart.size), evaluation)
         totals = weights @ self._scores
         gradient, mean = totals[1 : 1 + chart.size], totals[1 + chart.size :]
         deviance = data.constant + totals[0] - mean @ cholesky_solve(self._free_root, mean)
         step = -metric.solve(gradient)
-        return _Opening(self.guide, deviance, first_step=step / max(chart.stride(step), 1))
+        return _Opening(self.guide, deviance, step / max(chart.stride(step), 1))
