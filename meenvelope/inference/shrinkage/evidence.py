@@ -45,6 +45,9 @@ class Evidence:
         return np.minimum(np.full(len(self.root), self.n_units), having)
 
     def take(self, rows: Array, responses: Array) -> "Evidence":
+        """For sorted positions."""
+        if (len(rows), len(responses)) == self.plain.estimate.shape:  # spares copies of the units' pulls
+            return self
         influence = self.influence and self.influence.take(rows, responses)
         return replace(
             self,
