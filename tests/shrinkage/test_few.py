@@ -197,7 +197,9 @@ def test_two_subjects_an_arm_give_no_burst_of_discoveries():
     for seed in range(3):
         rng = np.random.default_rng(seed)
         y = rng.normal(size=(4, 300)).repeat(3, axis=0) + rng.normal(size=(12, 300))
-        shrunken = each("~ arm", rows, responses=y).shrink()
+        res = each("~ arm", rows, responses=y)
+        shrunken, pvalues = res.shrink(), 2 * stats.t.sf(res.tvalues.loc["arm"].abs(), 2)
+        assert (shrunken.lfsr.loc["arm"] >= stats.false_discovery_control(pvalues) - 1e-6).all()
         bursts.append(len(shrunken.discoveries(fdr=0.05)))
     assert sum(bursts) <= 1
     assert "With so few subjects" in said(shrunken)
