@@ -56,7 +56,7 @@ def everything(n_jobs):
     samples, responses, _ = simulate_wide(12, 20, missing=0.02)
     separate = [
         MultiMixedLM.from_formula("~ arm + (1 | id)", samples, responses=responses, **options).fit(n_jobs=n_jobs)
-        for options in ({}, {"residual_by": "arm"})  # blocks of the kernel, and of the engine
+        for options in ({}, {"residual_by": "arm"})  # two of the solvers
     ]
     return [
         *(one.summary_frame() for one in separate),
