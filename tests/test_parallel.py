@@ -220,8 +220,8 @@ def test_an_interrupt_leaves_the_results_and_the_threads_as_they_were(study, fit
     assert results.bse.equals(fit.bse)
 
 
-def test_importing_loads_neither_matplotlib_nor_dask():
-    code = "import sys, meenvelope; print(sorted({'matplotlib', 'dask'} & set(sys.modules)))"
+def test_importing_loads_no_slow_library():
+    code = "import sys, meenvelope; print(sorted({'matplotlib', 'dask', 'scipy.stats'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 

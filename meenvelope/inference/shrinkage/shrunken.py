@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from meenvelope._typing import Array
 from meenvelope.inference.by_response.influence import Influence
@@ -98,7 +97,9 @@ def _allowed(df: Array, n_units: Array | float) -> Array:
 
 def adjusted_pvalues(t: Array, df: Array, n_units: Array | float) -> Array:
     """Benjamini and Hochberg's, along the last axis."""
-    return stats.false_discovery_control(two_sided_pvalue(t, _allowed(df, n_units)), axis=-1)
+    from scipy.stats import false_discovery_control  # slow to import
+
+    return false_discovery_control(two_sided_pvalue(t, _allowed(df, n_units)), axis=-1)
 
 
 def _with_their_like(evidence: Evidence, seed: int) -> list[Shrunken]:
