@@ -32,7 +32,7 @@ def cov_params(fitted: JointFit) -> pd.DataFrame:
 
 
 def se_ratio(fitted: JointFit) -> pd.DataFrame:
-    if fitted.cov_type == "bootstrap" and not fitted.is_relaxed:
+    if is_stand_in(fitted):
         ours, theirs = fitted.replicates, fitted.standard.replicates
         errors = [one.take(other.draws).params.std(axis=0, ddof=1) for one, other in ((theirs, ours), (ours, theirs))]
     else:

@@ -50,15 +50,18 @@ def _shrunken(fitted: Fit, seed: int, rows: Array) -> list[Shrunken]:
 def _effect_columns(design: Design, terms: Names) -> list[str]:
     """By default all but the intercept, and the means that stand in its place."""
     means = design.columns_of(name) if (name := term_of_means(design)) else []
-    advice = "Shrink a contrast of marginal_means(), or give the formula an intercept."
+    on_means = (
+        f"Without an intercept, the coefficients of {name!r} are means, not effects. Shrink a contrast of "
+        "marginal_means(), or give the formula an intercept."
+    )
     if terms is not None:
         if not set(means).isdisjoint(columns := term_columns(design, terms)):
-            warn(f"Without an intercept, the coefficients of {name!r} are means, not effects. {advice}", DataWarning)
+            warn(on_means, DataWarning)
         return columns
     if columns := [one for one in design.x_names if one not in (*means, "Intercept")]:
         return columns
     if means:
-        raise ValueError(f"Without an intercept, the coefficients of {name!r} are means, not effects. {advice}")
+        raise ValueError(on_means)
     return list(design.x_names)
 
 

@@ -4,6 +4,8 @@
 of the lower triangle of Δ that the structure leaves free, and the part's parameters are those of Σ_b in the basis U.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from meenvelope._typing import Array
@@ -61,3 +63,8 @@ class LevelChart:
         """Add the Hessian of tr(slope Σ_b) by the coordinates, for a slope in the basis U."""
         first, second, a, b = self.part.same_column
         hessian[first, second] += 2 * slope[a, b]
+
+
+def is_singular(frame_roots: Iterable[Array]) -> bool:
+    """Whether any level's Σ_b is."""
+    return any(np.linalg.norm(root, -2) < SINGULAR for root in frame_roots if root.size)

@@ -11,7 +11,7 @@ from meenvelope._arguments import is_integer
 from meenvelope._parallel import single_threaded
 from meenvelope._typing import Array
 from meenvelope.design import Design
-from meenvelope.estimation.covariance.level_chart import SINGULAR
+from meenvelope.estimation.covariance.level_chart import is_singular
 from meenvelope.estimation.estimate import Estimate
 from meenvelope.estimation.rows.pooled import is_standard
 from meenvelope.fitting.joint.analysis import Analysis
@@ -133,7 +133,7 @@ class JointState:
     @property
     def singular(self) -> Array:
         roots = self.envelope.covariances(self.problem.coordinates).frame_roots
-        return np.full(self.r, any(np.linalg.svd(one, compute_uv=False).min() < SINGULAR for one in roots if one.size))
+        return np.full(self.r, is_singular(roots))
 
     @property
     def doubts(self) -> list[str]:

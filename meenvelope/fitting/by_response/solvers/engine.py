@@ -13,7 +13,7 @@ from meenvelope.design.by_response.container import ByResponseDesign, alone, own
 from meenvelope.design.checks import Checks, Columns
 from meenvelope.design.structure.identification import check_identified
 from meenvelope.design.structure.thin_visits import check_strata
-from meenvelope.estimation.covariance.level_chart import SINGULAR
+from meenvelope.estimation.covariance.level_chart import is_singular
 from meenvelope.estimation.estimate import Estimate, OptimizerRecord
 from meenvelope.estimation.linalg import independent_columns, psd_inverse_root, triangular_root
 from meenvelope.estimation.search.em import EM_TOLERANCE
@@ -119,7 +119,7 @@ class EngineSolver:
             solution.deviance[i] = estimate.deviance
             solution.roots[i], solution.serial[i, : len(estimate.serial)] = block_diag(*estimate.roots), estimate.serial
             roots = estimate.covariances(analysis.problem.coordinates).frame_roots
-            solution.singular[i] = any(np.linalg.norm(root, -2) < SINGULAR for root in roots if root.size)
+            solution.singular[i] = is_singular(roots)
         return solution
 
     def finish(self, chunk: ResponseChunk, solution: Solution) -> Solution:
